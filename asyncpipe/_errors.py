@@ -1,0 +1,76 @@
+"""The exception types, and the two rules by which errors travel."""
+
+from collections.abc import Iterable
+
+
+class AsyncPipeError(Exception):
+    """The base of asyncpipe's own errors."""
+
+
+class QueueClosedError(AsyncPipeError):
+    """The queue is closed, so the call can never succeed."""
+
+
+class OutOfRangeError(QueueClosedError):
+    """A closed queue has too few items. From an enqueue op it means "the input has ended"."""
+
+
+class EnqueueCancelledError(QueueClosedError):
+    """An enqueue met a closed queue."""
+
+
+class LaggardsError(AsyncPipeError, RuntimeError):
+    """The grace period ran out. `laggards` names the tasks and threads that outlasted it."""
+
+    def __init__(self, message: str, laggards: Iterable[str] = ()) -> None:
+        super().__init__(message)
+        self.laggards = list(laggards)
+
+
+class DataError(AsyncPipeError, ValueError):
+    """Bad input. `path` names the file, and `position` the line, record or offset in it."""
+
+    def __init__(self, message: str, path: str | None = None, position: int | None = None) -> None:
+        super().__init__(message)
+        self.path = path
+        self.position = position
+
+
+class CheckpointError(AsyncPipeError):
+    """A state cannot be taken, or does not fit the pipeline."""
+
+
+class WorkerDiedError(AsyncPipeError):
+    """A worker process died. `exitcode` is its exit status, or minus the signal that ended it."""
+
+    def __init__(self, message: str, exitcode: int | None = None) -> None:
+        super().__init__(message)
+        self.exitcode = exitcode
+
+
+class OverloadedError(AsyncPipeError):
+    """A `Batcher`'s backlog is full."""
+
+
+def as_failure(error: BaseException) -> BaseException:
+    """Return `error`, inside a `RuntimeError` if its own type would read as the end of input."""
+    if not isinstance(error, StopIteration | StopAsyncIteration | QueueClosedError):
+        return error
+    failure = RuntimeError(f"{error!r} was raised where it does not mean the end of input")
+    failure.__cause__ = error
+    return failure
+
+
+def note_further(first: BaseException, further: BaseException) -> None:
+    """Record a further error as a note on the first, which is the one that gets raised."""
+    if further is not first:
+        notes = "".join(f"; {note}" for note in getattr(further, "__notes__", ()))
+        add_note(first, f"also raised: {type(further).__name__}: {further}{notes}")
+
+
+def add_note(error: BaseException, note: str) -> None:
+    """Add a note once, however often the same error object comes by."""
+    notes = getattr(error, "__notes__", [])
+    if note not in notes:
+        # `error.add_note` fails on an exception that is a frozen dataclass.
+        vars(error)["__notes__"] = [*notes, note]
