@@ -1,0 +1,224 @@
+"""One field of every item, joined into one array or tensor without changing a value."""
+
+import itertools
+import math
+import sys
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Shape = tuple[int, ...]
+
+# A worker process sets this to build batches in shared memory. It takes a number of bytes, and
+# gives None for "use the heap".
+allocator: ContextVar[Callable[[int], NDArray[np.uint8] | None]] = ContextVar(
+    "allocator", default=lambda size: None
+)
+
+_NUMERIC = "biufc"
+_DTYPES: dict[type, Any] = {int: np.int64, float: np.float64, bool: np.bool_}
+_DTYPES |= {np.dtype(code).type: code for code in "?bhilqBHILQefdFD"}
+
+
+def misfit(path: str, index: int, problem: str) -> str:
+    return f"cannot batch {f'field {path}' if path else 'the items'}: item {index} {problem}"
+
+
+def arrays(items: Sequence[Any], types: set[type], path: str, fill: Any) -> NDArray[Any]:
+    """Join numbers, arrays and nested lists of numbers."""
+    if types == {np.ndarray}:
+        return _join(items, path, fill)
+    if (column := _uniform(items, types, fill)) is not None:
+        return column
+    parts = [_as_array(item, path, index, fill) for index, item in enumerate(items)]
+    # An empty list has no dtype and no depth of its own.
+    blank = [
+        isinstance(item, list) and not part.size for item, part in zip(items, parts, strict=True)
+    ]
+    if model := [part for part, empty in zip(parts, blank, strict=True) if not empty][:1]:
+        for index in itertools.compress(itertools.count(), blank):
+            shape = parts[index].shape + (0,) * (model[0].ndim - parts[index].ndim)
+            parts[index] = np.empty(shape, model[0].dtype)
+    column = _join(parts, path, fill)
+    if any(cls.__name__ == "MaskedArray" for cls in types):
+        masks = [np.ma.getmaskarray(item) for item in items]
+        return np.ma.MaskedArray(column, _join(masks, path, True))
+    return column
+
+
+def tensors(items: Sequence[Any], path: str, fill: Any) -> Any:
+    torch, first = sys.modules["torch"], items[0]
+    for index, item in enumerate(items):
+        if item.dtype != first.dtype or item.device != first.device:
+            problem = (
+                f"is {item.dtype} on {item.device}, but item 0 is {first.dtype} on {first.device}"
+            )
+            raise TypeError(misfit(path, index, problem))
+    shape, ragged = _common_shape([tuple(item.shape) for item in items], path, fill)
+    shape = (len(items), *shape)
+    if ragged:
+        fill = 0 if isinstance(fill, str | bytes) else fill
+        if not (first.is_floating_point() or first.is_complex()):
+            fill = _filler(fill, first.new_empty(0, device="cpu").numpy(), path).item()
+        column = first.new_full(shape, fill)
+        for index, item in enumerate(items):
+            column[(index, *map(slice, item.shape))] = item
+        return column
+    plain = type(first) is torch.Tensor and first.is_cpu and first.layout == torch.strided
+    if plain and not first.is_quantized and not any(item.requires_grad for item in items):
+        memory = allocator.get()(len(items) * first.nbytes)
+        if memory is not None:
+            return torch.stack(items, out=torch.from_numpy(memory).view(first.dtype).view(shape))
+    return torch.stack(items)
+
+
+def texts(items: Sequence[Any], fill: Any) -> list[Any]:
+    """Pad nested lists of strings or bytes, which stay lists."""
+    widths, level = [], items
+    while level and all(isinstance(row, list | tuple) for row in level):
+        widths.append(max(map(len, level)))
+        level = list(itertools.chain.from_iterable(level))
+    blank = _blank(fill, isinstance(level[0], bytes))
+
+    def padded(row: Sequence[Any], widths: list[int]) -> list[Any]:
+        missing = widths[0] - len(row)
+        if len(widths) == 1:
+            return [*row, *[blank] * missing]
+        return [padded(inner, widths[1:]) for inner in (*row, *[()] * missing)]
+
+    return [padded(item, widths) for item in items]
+
+
+def _uniform(items: Sequence[Any], types: set[type], fill: Any) -> NDArray[Any] | None:
+    """The quick way, for numbers or flat lists of numbers that are all of one type."""
+    values, lengths = items, None
+    if types == {list}:
+        lengths = list(map(len, items))
+        values = list(itertools.chain.from_iterable(items))
+        types = set(map(type, values)) or {int}
+    cls = next(iter(types))
+    if len(types) > 1 or cls not in _DTYPES:
+        return None
+    try:
+        flat = np.fromiter(values, _DTYPES[cls], len(values))
+    except OverflowError:
+        return None
+    if lengths is None:
+        return flat
+    width = max(lengths)
+    if min(lengths) == width:
+        return flat.reshape(len(items), width)
+    if type(fill) is not int or cls not in (int, float) or abs(fill) > 2**53:
+        return None
+    column = np.full((len(items), width), fill, flat.dtype)
+    column[np.arange(width) < np.array(lengths)[:, None]] = flat
+    return column
+
+
+def _as_array(item: Any, path: str, index: int, fill: Any) -> NDArray[Any]:
+    if isinstance(item, list | tuple):
+        try:
+            return arrays(item, set(map(type, item)), "", fill) if item else np.empty(0, np.int64)
+        except (TypeError, ValueError) as error:
+            reason = str(error).partition(": ")[2]
+            raise type(error)(misfit(path, index, f"is a list in which {reason}")) from None
+    if not isinstance(item, int | float | complex | np.ndarray | np.generic):
+        raise TypeError(misfit(path, index, f"is {item!r:.60}, not a number"))
+    if isinstance(item, int) and not -(2**63) <= item < 2**64:
+        raise ValueError(misfit(path, index, "is an integer of more than 64 bits"))
+    return np.asarray(item)
+
+
+def _join(parts: Sequence[NDArray[Any]], path: str, fill: Any) -> NDArray[Any]:
+    shape, ragged = _common_shape([part.shape for part in parts], path, fill)
+    dtype = parts[0].dtype
+    if isinstance(fill, str | bytes) and dtype.kind in "SU":
+        parts = [parts[0].astype(np.result_type(dtype, f"{dtype.kind}{len(fill)}")), *parts[1:]]
+        dtype = parts[0].dtype
+    if len({part.dtype for part in parts}) > 1:
+        dtype = _common_dtype(parts, path)
+    column = _empty((len(parts), *shape), dtype)
+    if ragged:
+        sample = next(filter(np.size, parts), parts[0]).flat[:1]
+        column[...] = _filler(fill, sample.astype(dtype), path)
+        for index, part in enumerate(parts):
+            column[index][tuple(map(slice, part.shape))] = part
+    elif shape:
+        rows = column.reshape(len(parts) * shape[0], *shape[1:])
+        np.concatenate(parts, out=rows, casting="unsafe")
+    else:
+        for index, part in enumerate(parts):
+            column[index, ...] = part
+    return column
+
+
+def _empty(shape: Shape, dtype: np.dtype[Any]) -> NDArray[Any]:
+    memory = None if dtype.hasobject else allocator.get()(math.prod(shape) * dtype.itemsize)
+    return np.empty(shape, dtype) if memory is None else memory.view(dtype).reshape(shape)
+
+
+def _common_shape(shapes: list[Shape], path: str, fill: Any) -> tuple[Shape, bool]:
+    """Return the shape that holds each of `shapes`, and whether any of them needs padding."""
+    first = shapes[0]
+    if shapes.count(first) == len(shapes):
+        return first, False
+    for index, shape in enumerate(shapes):
+        if len(shape) != len(first) or (fill is None and shape != first):
+            hint = "; collate=asyncpipe.pad pads ragged items" if len(shape) == len(first) else ""
+            problem = f"has shape {shape}, but item 0 has shape {first}{hint}"
+            raise ValueError(misfit(path, index, problem))
+    return tuple(map(max, zip(*shapes, strict=True))), True
+
+
+def _common_dtype(parts: Sequence[NDArray[Any]], path: str) -> np.dtype[Any]:
+    first = parts[0].dtype
+    for index, part in enumerate(parts):
+        kinds = {part.dtype.kind, first.kind}
+        if part.dtype != first and (kinds == {"V"} or (len(kinds) > 1 and kinds - set(_NUMERIC))):
+            problem = f"has dtype {part.dtype}, but item 0 has dtype {first}"
+            raise TypeError(misfit(path, index, problem))
+    dtypes = {part.dtype for part in parts}
+    dtype: np.dtype[Any] = np.result_type(*dtypes)
+    if dtype.kind == "f" and all(each.kind in "biu" for each in dtypes):
+        # numpy's answer to signed with unsigned integers is floats.
+        dtype = np.dtype(np.int64 if any((part < 0).any() for part in parts) else np.uint64)
+    for index, part in enumerate(parts):
+        if part.dtype != dtype and part.dtype.kind in "iumM" and not _survives(part, dtype):
+            problem = f"has a value that would change as {dtype}, which the other items need"
+            raise ValueError(misfit(path, index, problem))
+    return dtype
+
+
+def _survives(array: NDArray[Any], dtype: np.dtype[Any]) -> bool:
+    with np.errstate(all="ignore"):
+        converted = array.astype(dtype)
+    if array.dtype.kind in "mM":
+        return converted.astype(array.dtype).tobytes() == array.tobytes()
+    # Python compares an int with a float exactly, and numpy does not.
+    return bool(converted.tolist() == array.tolist())
+
+
+def _filler(fill: Any, sample: NDArray[Any], path: str) -> NDArray[Any]:
+    """Return the value that pads arrays like `sample`."""
+    dtype = sample.dtype
+    example = sample.flat[0] if sample.size else np.zeros((), dtype)[()]
+    if isinstance(example, str | bytes):
+        fill = _blank(fill, isinstance(example, bytes))
+    elif isinstance(fill, str | bytes):
+        fill = 0
+    value = np.asarray(fill)
+    if dtype.kind in "biuSU" and not _survives(value, dtype):
+        raise ValueError(
+            f"cannot pad {f'field {path}' if path else 'items'} of {dtype} with {fill!r}"
+        )
+    return value.astype(dtype)
+
+
+def _blank(fill: Any, as_bytes: bool) -> str | bytes:
+    if isinstance(fill, bytes):
+        return fill if as_bytes else fill.decode()
+    text = fill if isinstance(fill, str) else ""
+    return text.encode() if as_bytes else text
