@@ -1,0 +1,82 @@
+"""Binary files without framing: records of one length, or the whole file as one."""
+
+import dataclasses
+
+from .._checks import integer, optional_integer
+from ._compression import CHUNK
+from ._files import File
+from ._format import Block, Blocks, Cursor, Format, too_large
+from ._stream import Stream
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FixedLength(Format):
+    """Records of `record_bytes`, between a header and a footer.
+
+    With `hop_bytes` they start that far apart, and what is too short for another is no error.
+    """
+
+    record_bytes: int
+    header_bytes: int = 0
+    footer_bytes: int = 0
+    hop_bytes: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(
+            record_bytes=integer("record_bytes", self.record_bytes),
+            header_bytes=integer("header_bytes", self.header_bytes, least=0),
+            footer_bytes=integer("footer_bytes", self.footer_bytes, least=0),
+            hop_bytes=optional_integer("hop_bytes", self.hop_bytes),
+        )
+        if self.record_bytes > self.max_record_bytes:
+            raise ValueError(
+                f"record_bytes must be at most max_record_bytes={self.max_record_bytes}, "
+                f"got {self.record_bytes}"
+            )
+
+    def read(self, file: File, cursor: Cursor | None = None) -> Blocks:
+        size, hop = self.record_bytes, self.hop_bytes or self.record_bytes
+        # A record is known not to be part of the footer once a footer's worth follows it.
+        needed = size + self.footer_bytes
+        record = cursor["record"] if cursor else 0
+        with Stream(file, cursor) as stream:
+            stream.decompress(may_be_misnamed=False)
+            if cursor:
+                stream.resume_at(self.header_bytes + record * hop)
+            else:
+                stream.skip_to(self.header_bytes)
+            data = b""
+            while len(data := data + stream.read_fully(needed - len(data))) >= needed:
+                # Overlapping records multiply the data, so less of it is taken.
+                data += stream.read_fully(min(stream.ready, CHUNK * hop // size))
+                starts = range(0, len(data) - needed + 1, hop)
+                yield Block([data[at : at + size] for at in starts], stream.cursor(record=record))
+                record += len(starts)
+                stream.skip_to(max(stream.offset, self.header_bytes + record * hop))
+                data = data[len(starts) * hop :]
+            if cause := stream.damage or self._leftover(stream.offset, len(data)):
+                yield stream.error("record", record, cause)
+
+    def _leftover(self, total: int, left: int) -> str | None:
+        if 0 < total < self.header_bytes + self.footer_bytes:
+            return f"the file has {total} bytes, too few for its header and footer"
+        if left > self.footer_bytes and self.hop_bytes in (None, self.record_bytes):
+            return (
+                f"the last record has {left - self.footer_bytes} of {self.record_bytes} bytes: "
+                "the file is cut short, or record_bytes, header_bytes or footer_bytes is wrong"
+            )
+        return None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class WholeFile(Format):
+    """The file as one record, exactly as it is stored."""
+
+    def read(self, file: File, cursor: Cursor | None = None) -> Blocks:
+        limit = self.max_record_bytes
+        with Stream(file, cursor) as stream:
+            if (file.size or 0) > limit or len(data := stream.read_fully(limit + 1)) > limit:
+                yield stream.error("record", 0, too_large(limit, file.size))
+            else:
+                yield Block([data], stream.cursor(record=0))

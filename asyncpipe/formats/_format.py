@@ -1,0 +1,67 @@
+"""What every format offers: the records of a file in blocks, from any block's start."""
+
+import abc
+import dataclasses
+from collections.abc import Generator
+from typing import Any, NamedTuple
+
+from .._checks import integer
+from .._errors import DataError
+from ._files import File
+
+MAX_RECORD_BYTES = 256 * 1024 * 1024
+
+Cursor = dict[str, Any]
+
+
+class Block(NamedTuple):
+    """At least one record, and the JSON from which `Format.read` starts at the first of them."""
+
+    records: list[Any]
+    cursor: Cursor
+
+
+Blocks = Generator[Block | DataError, None, None]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Format(abc.ABC):
+    """A format and its options, which are checked when it is made."""
+
+    max_record_bytes: int = MAX_RECORD_BYTES
+
+    def __post_init__(self) -> None:
+        self._set(max_record_bytes=integer("max_record_bytes", self.max_record_bytes))
+
+    @abc.abstractmethod
+    def read(self, file: File, cursor: Cursor | None = None) -> Blocks:
+        """Yield blocks of about 64 kB, or of what a slow file has ready.
+
+        Bad input is yielded as a `DataError` in its place, and reading goes on unless the framing
+        is lost. Failures of I/O are raised, and so is `CheckpointError` if the file is not the
+        one that `cursor` came from. Closing the generator closes the file.
+        """
+
+    def settings(self) -> dict[str, Any]:
+        """The options that decide which records come out, as JSON, the same in every process."""
+        # Options that are not set are left out, so that adding one keeps old states valid.
+        given = {name: _as_json(value) for name, value in vars(self).items() if value is not None}
+        return {"format": type(self).__name__, **given}
+
+    def _set(self, **options: Any) -> None:
+        vars(self).update(options)
+
+
+def too_large(limit: int, size: int | None = None) -> str:
+    record = "the record" if size is None else f"the record of {size} bytes"
+    return f"{record} is larger than max_record_bytes={limit}"
+
+
+def _as_json(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {str(key): _as_json(each) for key, each in value.items()}
+    if isinstance(value, tuple):
+        return list(value)
+    if callable(value):
+        return getattr(value, "__name__", type(value).__name__)
+    return value

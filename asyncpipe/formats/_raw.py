@@ -1,0 +1,103 @@
+"""The bytes of a file as they are stored, on this machine or another."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+from ._files import File, is_url, locate
+
+# A server that sends nothing for this long is taken to be gone.
+_SILENCE_SECONDS = 300
+
+
+class LocalFile:
+    """`read` returns what is ready, so a pipe's data is never held back."""
+
+    def __init__(self, file: File) -> None:
+        self._file = open(file.path, "rb", buffering=0)  # noqa: SIM115
+
+    def read(self, size: int) -> bytes:
+        return self._file.read(size)
+
+    def jump(self, offset: int) -> bool:
+        """Go to `offset`, which lies in the file, and say whether that was possible."""
+        if self._file.seekable():
+            self._file.seek(offset)
+            return True
+        return False
+
+    def close(self) -> None:
+        self._file.close()
+
+
+class RemoteFile:
+    """The same through fsspec. Every failure is an `OSError`, and so is an early end."""
+
+    def __init__(self, file: File) -> None:
+        self._url, self._size = file.path, file.size
+        self._filesystem, self._name = locate(file.path, file.storage_options)
+        self._offset = 0
+        self._is_http = "http" in self._filesystem.protocol
+        options = _streaming(file) if self._is_http else {}
+        with self._failures():
+            self._file = self._filesystem.open(self._name, "rb", **options)
+
+    def read(self, size: int) -> bytes:
+        with self._failures():
+            data: bytes = self._file.read(size)
+        self._offset += len(data)
+        if not data and self._offset < (self._size or 0):
+            raise ConnectionError(f"{self._url} ended after {self._offset} of {self._size} bytes")
+        return data
+
+    def jump(self, offset: int) -> bool:
+        with self._failures():
+            if self._is_http and not self._use_ranges(offset):
+                return False
+            if not self._file.seekable():
+                return False
+            self._file.seek(offset)
+        self._offset = offset
+        return True
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _use_ranges(self, offset: int) -> bool:
+        """Change from one long response to range requests, if the server honours them."""
+        ranged = self._filesystem.open(self._name, "rb")
+        try:
+            ranged.seek(offset)
+            ranged.read(1)
+        except ValueError:
+            ranged.close()
+            return False
+        self._file.close()
+        self._file, self._is_http = ranged, False
+        return True
+
+    @contextlib.contextmanager
+    def _failures(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError:
+            raise
+        except Exception as error:
+            kind = ConnectionError if self._is_http else OSError
+            raise kind(f"could not read {self._url}: {error!r}") from error
+
+
+def open_raw(file: File) -> LocalFile | RemoteFile:
+    return RemoteFile(file) if is_url(file.path) else LocalFile(file)
+
+
+def _streaming(file: File) -> dict[str, Any]:
+    """The options for one streamed response, which any server can give."""
+    import aiohttp
+
+    given = file.storage_options or {}
+    if "timeout" in given or "timeout" in given.get("client_kwargs", {}):
+        return {"block_size": 0}
+    # By default aiohttp allows five minutes in all, and a training run reads for longer.
+    timeout = aiohttp.ClientTimeout(total=None, sock_connect=30, sock_read=_SILENCE_SECONDS)
+    return {"block_size": 0, "timeout": timeout}

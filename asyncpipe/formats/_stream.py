@@ -1,0 +1,171 @@
+"""A file's content as one forward stream, whether it is stored plain or compressed."""
+
+import functools
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self
+
+from .._errors import CheckpointError, DataError
+from ._compression import CHUNK, CODECS, Codec, DamageError, codec_named_by, expand
+from ._files import File
+from ._raw import open_raw
+
+_CHECKED_BYTES = 1024
+# bz2 gives nothing before it has a whole block, which is under a megabyte.
+_TRIAL_BYTES = 1024 * 1024
+
+
+class Stream:
+    """Reads return what is ready. Damaged compression ends the stream early and sets `damage`,
+    so a reader must look at that when it reaches the end. Failures of I/O are raised.
+    """
+
+    def __init__(self, file: File, cursor: dict[str, Any] | None = None) -> None:
+        self.file = file
+        self.offset = 0
+        self.damage: str | None = None
+        self._raw = open_raw(file)
+        self._chunks: Iterator[bytes] = iter(functools.partial(self._raw.read, CHUNK), b"")
+        self._is_as_stored = True
+        self._buffer, self._start = b"", 0
+        try:
+            self._check = self._check_head(cursor)
+        except BaseException:
+            self._raw.close()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        self._raw.close()
+
+    def read(self, size: int = CHUNK) -> bytes:
+        """Return up to `size` bytes, waiting only for the first. Empty at the end."""
+        if self._start == len(self._buffer):
+            self._buffer, self._start = self._next_chunk(), 0
+        data = self._buffer[self._start : self._start + size]
+        self._start += len(data)
+        self.offset += len(data)
+        return data
+
+    def read_fully(self, size: int) -> bytes:
+        """Return `size` bytes, or fewer at the end."""
+        parts = []
+        while size > 0 and (data := self.read(size)):
+            parts.append(data)
+            size -= len(data)
+        return b"".join(parts)
+
+    def peek(self, size: int = 1) -> bytes:
+        """Return all that is ready without taking it: at least `size` bytes, if there are any."""
+        parts, missing = [self._buffer[self._start :]], size - self.ready
+        while missing > 0 and (data := self._next_chunk()):
+            parts.append(data)
+            missing -= len(data)
+        self._buffer, self._start = b"".join(filter(None, parts)), 0
+        return self._buffer
+
+    @property
+    def ready(self) -> int:
+        """How many bytes can be read without waiting."""
+        return len(self._buffer) - self._start
+
+    def starts_with(self, marks: Sequence[bytes]) -> bool:
+        """Test what comes next, waiting for no more bytes than it takes to tell."""
+        head = self.peek()
+        while not head.startswith(tuple(marks)):
+            if not any(mark.startswith(head) for mark in marks):
+                return False
+            if head == (head := self.peek(len(head) + 1)):
+                return False
+        return True
+
+    def skip_to(self, offset: int) -> bool:
+        """Go forward, by seeking if the file allows it. False if it ends before `offset`."""
+        is_far = offset - self.offset > self.ready + CHUNK
+        can_jump = self._is_as_stored and offset <= (self.file.size or 0)
+        if is_far and can_jump and self._raw.jump(offset):
+            self._buffer, self._start, self.offset = b"", 0, offset
+        while self.offset < offset and (self.ready or self.peek()):
+            step = min(offset - self.offset, self.ready)
+            self._start += step
+            self.offset += step
+        return self.offset == offset
+
+    def resume_at(self, offset: int) -> None:
+        if not self.skip_to(offset):
+            raise changed(self.file)
+
+    def convert(self, converter: Callable[[Iterator[bytes]], Iterator[bytes]]) -> None:
+        """Pass all that is left through `converter`. Offsets then count its output."""
+        self._chunks = converter(_prepend(self._buffer[self._start :], self._chunks))
+        self._buffer, self._start, self.offset, self._is_as_stored = b"", 0, 0, False
+
+    def decompress(self, *, may_be_misnamed: bool, codecs: Sequence[Codec] = CODECS) -> None:
+        """Expand the content from here on, if it is compressed.
+
+        Raw data can start like a compressed file by chance, so unless the file's name agrees
+        the start must also expand. `may_be_misnamed` lets a file with a compressed name be plain,
+        as downloads often are.
+        """
+        named = codec_named_by(self.file.path)
+        found = next((codec for codec in codecs if self.starts_with(codec.magics)), None)
+        if found and (named or self._expands(found)):
+            self.convert(functools.partial(expand, found))
+        elif named and not may_be_misnamed and self.peek():
+            self.refuse(f"the file is named as {named.name} data, but does not start as such")
+
+    def refuse(self, cause: str) -> None:
+        """End the stream here, as damaged."""
+        self.convert(lambda chunks: iter(()))
+        self.damage = cause
+
+    def cursor(self, **place: int) -> dict[str, Any]:
+        return {"check": self._check, **place}
+
+    def error(self, unit: str, position: int, cause: str) -> DataError:
+        return data_error(self.file, unit, position, cause)
+
+    def _next_chunk(self) -> bytes:
+        try:
+            return next(self._chunks, b"")
+        except DamageError as error:
+            self.damage = str(error)
+            return b""
+
+    def _expands(self, codec: Codec) -> bool:
+        def chunks() -> Iterator[bytes]:
+            seen = 0
+            while seen < _TRIAL_BYTES and (data := self.peek(seen + 1)[seen:]):
+                seen += len(data)
+                yield data
+
+        try:
+            next(expand(codec, chunks()), None)
+        except DamageError:
+            # Chance does not explain a long magic number: that file is damaged.
+            return len(codec.magics[0]) > 4
+        return True
+
+    def _check_head(self, cursor: dict[str, Any] | None) -> list[int]:
+        # A pipe may have less than a kilobyte ready, so the length is part of the check.
+        size = cursor["check"][0] if cursor else min(len(self.peek()), _CHECKED_BYTES)
+        check = [size, zlib.crc32(self.peek(size)[:size])]
+        if cursor and check != list(cursor["check"]):
+            raise changed(self.file)
+        return check
+
+
+def data_error(file: File, unit: str, position: int, cause: str) -> DataError:
+    return DataError(f"{file.path}, {unit} {position}: {cause}", file.path, position)
+
+
+def changed(file: File) -> CheckpointError:
+    return CheckpointError(f"{file.path} has changed since the state was saved")
+
+
+def _prepend(first: bytes, rest: Iterator[bytes]) -> Iterator[bytes]:
+    if first:
+        yield first
+    yield from rest
