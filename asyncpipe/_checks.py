@@ -3,7 +3,7 @@
 import importlib
 import numbers
 import operator
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from types import ModuleType
 from typing import Any
 
@@ -41,6 +41,18 @@ def function(name: str, value: object) -> None:
 def one_of(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+
+
+def exception_types(
+    name: str, types: Any, *, default: type[BaseException]
+) -> tuple[type[BaseException], ...]:
+    """Check an argument that lists exception types."""
+    if types is None:
+        return (default,)
+    listed = tuple(types) if isinstance(types, Iterable) else (types,)
+    if not all(isinstance(kind, type) and issubclass(kind, BaseException) for kind in listed):
+        raise TypeError(f"{name} must be a tuple of exception types, got {types!r}")
+    return listed
 
 
 def require(module: str, *, needed_for: str, package: str | None = None) -> ModuleType:

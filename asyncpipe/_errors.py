@@ -1,4 +1,4 @@
-"""The exception types, and the two rules by which errors travel."""
+"""The exception types, and the rules by which errors travel."""
 
 from collections.abc import Iterable
 
@@ -59,6 +59,13 @@ def as_failure(error: BaseException) -> BaseException:
     failure = RuntimeError(f"{error!r} was raised where it does not mean the end of input")
     failure.__cause__ = error
     return failure
+
+
+def unwrap_stop_iteration(error: BaseException) -> BaseException:
+    """Undo the `RuntimeError` in which Python wraps a `StopIteration` that leaves a coroutine."""
+    if type(error) is RuntimeError and str(error).endswith(" raised StopIteration"):
+        return error.__cause__ or error
+    return error
 
 
 def note_further(first: BaseException, further: BaseException) -> None:
