@@ -1,0 +1,29 @@
+"""What can be told about a user's function by looking at it."""
+
+import contextvars
+import functools
+import inspect
+import sys
+from typing import Any
+
+
+def is_async(fn: Any) -> bool:
+    """Return whether calling `fn` only makes a coroutine, looking through partial and __call__."""
+    while isinstance(fn, functools.partial):
+        fn = fn.func
+    return inspect.iscoroutinefunction(fn) or inspect.iscoroutinefunction(type(fn).__call__)
+
+
+def name_of(fn: Any) -> str:
+    while isinstance(fn, functools.partial):
+        fn = fn.func
+    name = getattr(fn, "__name__", None)
+    return name if isinstance(name, str) else type(fn).__name__
+
+
+def context_for_thread() -> contextvars.Context:
+    """Copy the caller's context variables, but for the one that says a loop runs here."""
+    context = contextvars.copy_context()
+    if sniffio := sys.modules.get("sniffio"):
+        context.run(sniffio.current_async_library_cvar.set, None)
+    return context

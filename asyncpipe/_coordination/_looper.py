@@ -1,0 +1,146 @@
+"""Runs a function again and again, on a timer, until a Coordinator stops."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Future
+from functools import partial
+from typing import Any, Self
+
+from .. import _checks
+from .._queues._waiting import Signal, block_on, current_backend, new_waiter, take_turns
+from ._coordinator import Coordinator
+from ._functions import is_async, name_of
+
+
+class Looper:
+    """Calls `target(*args, **kwargs)`, or a subclass's `run_loop`, until `coord` stops.
+
+    The first call is immediate. Later ones keep to multiples of `timer_interval_secs` from it,
+    skipping those already missed; `None` runs them back to back. A call under way at the stop
+    may finish. Coroutine functions run on the loop and plain ones in a thread, and an exception
+    from either goes to `coord`.
+    """
+
+    def __init__(
+        self,
+        coord: Coordinator,
+        timer_interval_secs: float | None,
+        target: Callable[..., object] | None = None,
+        args: Iterable[Any] | None = None,
+        kwargs: Mapping[str, Any] | None = None,
+        *,
+        name: str | None = None,
+    ) -> None:
+        if not isinstance(coord, Coordinator):
+            raise ValueError(f"coord must be a Coordinator, got {coord!r}")
+        if target is not None:
+            _checks.function("target", target)
+        elif args or kwargs:
+            raise ValueError("args and kwargs need a target")
+        elif type(self).run_loop is Looper.run_loop:
+            raise ValueError("a Looper needs a target, or a subclass that overrides run_loop")
+        self.name = name or (type(self).__name__ if target is None else name_of(target))
+        self._coord = coord
+        self._interval = _checks.optional_seconds("timer_interval_secs", timer_interval_secs)
+        self._target = None if target is None else partial(target, *(args or ()), **(kwargs or {}))
+        self._started = False
+        self._alive = False
+        self._ended = Signal()
+
+    @classmethod
+    def loop(
+        cls,
+        coord: Coordinator,
+        timer_interval_secs: float | None,
+        target: Callable[..., object],
+        args: Iterable[Any] | None = None,
+        kwargs: Mapping[str, Any] | None = None,
+        *,
+        name: str | None = None,
+    ) -> Self:
+        """Make a looper and start it."""
+        looper = cls(coord, timer_interval_secs, target, args, kwargs, name=name)
+        looper.start()
+        return looper
+
+    def start(self) -> None:
+        if self._started:
+            raise RuntimeError(f"looper {self.name!r} can be started only once")
+        self._coord._members()._refuse_if_dismissed()
+        self._started = self._alive = True
+        overridden = type(self).run_loop is not Looper.run_loop
+        if is_async(self.run_loop if overridden else self._target):
+            self._coord.start_soon(self._live, True, name=self.name)
+        else:
+            self._coord.start_thread(lambda: block_on(self._live(False)), name=self.name)
+
+    async def join(self, timeout: float | None = None) -> None:
+        """Wait for the looper to end. After a timeout, `is_alive` is still true."""
+        timeout = _checks.optional_seconds("timeout", timeout)
+        if not self._started:
+            raise RuntimeError(f"looper {self.name!r} cannot be joined before it is started")
+        await take_turns()
+        await self._ended.wait(lambda: not self._alive, timeout)
+
+    def is_alive(self) -> bool:
+        return self._alive
+
+    def start_loop(self) -> Any:
+        """Override this, plain or async, to run something before the first call."""
+
+    def run_loop(self) -> Any:
+        """Override this, plain or async, in place of passing a target."""
+        return None if self._target is None else self._target()
+
+    def stop_loop(self) -> Any:
+        """Override this, plain or async, to run something after a stop ends the calls."""
+
+    def __repr__(self) -> str:
+        state = "running" if self._alive else "ended" if self._started else "not started"
+        return f"<Looper {self.name!r}, {state}>"
+
+    async def _live(self, in_task: bool) -> None:
+        coord, now = self._coord, new_waiter().now
+        try:
+            with coord.stop_on_exception():
+                await self._call_hook("start_loop")
+                first, ticks = now(), 0
+                while not coord.should_stop():
+                    if in_task:
+                        await self.run_loop()
+                    else:
+                        coord._call_in_thread(self.run_loop, self.name, False)
+                    pause = 0.0
+                    if self._interval:
+                        ticks = max(ticks, int((now() - first) / self._interval)) + 1
+                        pause = max(0.0, first + ticks * self._interval - now())
+                    await coord.wait_for_stop(pause)
+                await self._call_hook("stop_loop")
+        finally:
+            self._alive = False
+            self._ended.wake_all()
+
+    async def _call_hook(self, name: str) -> None:
+        hook = getattr(self, name)
+        if getattr(hook, "__func__", None) is getattr(Looper, name):
+            return
+        if current_backend() is None:
+            self._coord._call_in_thread(hook, self.name, False)
+        elif is_async(hook):
+            await hook()
+        else:
+            outcome: Future[None] = Future()
+            done = Signal()
+
+            def call() -> None:
+                try:
+                    self._coord._call_in_thread(hook, self.name, False)
+                    outcome.set_result(None)
+                except BaseException as error:
+                    outcome.set_exception(error)
+                done.wake_all()
+
+            self._coord.start_thread(call, name=self.name)
+            await done.wait(outcome.done)
+            outcome.result()
