@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any
+from typing import IO, Any
 
 from ._files import File, is_url, locate
 
@@ -89,6 +89,17 @@ class RemoteFile:
 
 def open_raw(file: File) -> LocalFile | RemoteFile:
     return RemoteFile(file) if is_url(file.path) else LocalFile(file)
+
+
+def open_seekable(file: File) -> IO[bytes]:
+    """Open a file for a format that must read it out of order."""
+    if file.size is None:
+        raise OSError(f"{file.path} is a pipe or a stream, and this format needs to seek")
+    if not is_url(file.path):
+        return open(file.path, "rb")
+    filesystem, name = locate(file.path, file.storage_options)
+    opened: IO[bytes] = filesystem.open(name, "rb")
+    return opened
 
 
 def _streaming(file: File) -> dict[str, Any]:

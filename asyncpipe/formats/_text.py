@@ -47,6 +47,7 @@ class Text:
     def runs(self, cursor: Cursor | None = None) -> Iterator[Run | DataError]:
         """Yield the good lines in runs, and an error in the place of each bad one."""
         first = line = 1
+        self._dropped_quotes = 0
         if cursor:
             self._stream.resume_at(cursor["offset"])
             first, line = cursor["line"], cursor["line"] - cursor["skip"]

@@ -1,0 +1,156 @@
+"""Finding a file's delimiter, and the line on which its table starts, from its first lines."""
+
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ._rows import Dialect
+
+_NUMBER = re.compile(r"\s*[-+]?[\d.,]*\d([eE][-+]?\d+)?\s*")
+
+
+class LayoutError(Exception):
+    """The table cannot be read as it stands. `index` is that of the line at fault."""
+
+    def __init__(self, cause: str, index: int) -> None:
+        super().__init__(cause)
+        self.index = index
+
+
+class Row(NamedTuple):
+    start: int
+    end: int
+    cells: list[str]  # empty if the row is malformed
+
+    @property
+    def filled(self) -> list[str]:
+        return [cell for cell in self.cells if cell.strip()]
+
+    @property
+    def numbers(self) -> int:
+        return sum(_NUMBER.fullmatch(cell) is not None for cell in self.cells)
+
+    @property
+    def width(self) -> int:
+        """The number of cells, but for empty ones at the end."""
+        return max((at + 1 for at, cell in enumerate(self.cells) if cell.strip()), default=0)
+
+
+class Layout(NamedTuple):
+    """One way to read the first lines. `rows` starts with the header, if there is one."""
+
+    dialect: Dialect
+    rows: list[Row]
+    is_doubtful: bool = False  # what was taken for a title may be the header of a lone column
+
+    @property
+    def fit(self) -> int:
+        """How many rows have the shape of the first, if that has several cells."""
+        if not self.rows or len(self.rows[0].cells) < 2:
+            return 0
+        first = self.rows[0]
+        least, most = max(first.width, 2), len(first.cells)
+        return sum(len(row.cells) >= least and row.width <= most for row in self.rows)
+
+
+class Hints(NamedTuple):
+    """What the user has said about the file."""
+
+    header: bool
+    delimiter: str | None
+    decimal: str | None
+    skip_rows: int | None
+    is_tsv: bool
+    has_names: Callable[[list[str]], bool]  # whether a row holds the columns that were asked for
+
+
+def find_layout(lines: list[str], hints: Hints) -> Layout:
+    """Choose the delimiter that explains the most rows. Where two do as well, refuse."""
+    if hints.delimiter:
+        layouts = [_layout(lines, Dialect(hints.delimiter), hints)]
+    else:
+        layouts = [
+            _layout(lines, _dialect(lines, each), hints) for each in _candidates(lines, hints)
+        ]
+    best = max(layout.fit for layout in layouts)
+    tied = [layout for layout in layouts if layout.fit == best] if best else layouts[:1]
+    preferences: list[Callable[[Layout], bool]] = [
+        lambda layout: hints.has_names(layout.rows[0].cells),
+        lambda layout: layout.dialect.delimiter != hints.decimal,
+        lambda layout: hints.is_tsv and layout.dialect.delimiter == "\t",
+        lambda layout: not layout.dialect.skip_spaces,  # "Doe, Jane" is more likely one cell
+    ]
+    for prefer in preferences if best else ():
+        tied = list(filter(prefer, tied)) or tied
+    layout = tied[0]
+    if len(tied) > 1:
+        both = " or ".join(f"delimiter={each.dialect.delimiter!r}" for each in tied)
+        raise LayoutError(f"the delimiter is ambiguous: pass {both}", layout.rows[0].start)
+    if layout.is_doubtful:
+        start = layout.rows[0].start
+        raise LayoutError(
+            "this line has more fields than those above it: if it is the header, under a title, "
+            f"pass skip_rows={start}; if the file has one column, pass skip_rows=0",
+            start,
+        )
+    return layout
+
+
+def _candidates(lines: list[str], hints: Hints) -> str:
+    """The delimiters to try. The first serves for a file of one column."""
+    if hints.decimal == ",":
+        # With no header and no quotes to show otherwise, every comma is a decimal one.
+        return ";\t|" + "," * (hints.header or any('"' in line for line in lines))
+    return "\t,;|" if hints.is_tsv else ",;\t|"
+
+
+def _rows(lines: list[str], dialect: Dialect) -> list[Row]:
+    return [
+        Row(start, end, row if isinstance(row, list) else [])
+        for start, end, row in dialect.split(lines)
+    ]
+
+
+def _dialect(lines: list[str], delimiter: str) -> Dialect:
+    """A space after the delimiter is part of it, if every row has one."""
+    rows = [row.cells[1:] for row in _rows(lines, Dialect(delimiter)) if row.cells[1:]]
+    is_spaced = bool(rows) and all(any(cell[:1] == " " for cell in row) for row in rows)
+    return Dialect(delimiter, is_spaced and all(cell[:1] in " " for cell in rows[0]))
+
+
+def _layout(lines: list[str], dialect: Dialect, hints: Hints) -> Layout:
+    rows = _rows(lines, dialect)
+    whole = Layout(dialect, rows)
+    if not (rows and hints.header) or hints.skip_rows is not None or hints.has_names(rows[0].cells):
+        return whole
+    count = _title_rows(rows)
+    table = Layout(dialect, rows[count:])
+    if not count or table.fit <= len(table.rows) / 2:
+        return whole
+    title, (header, *data) = rows[0], table.rows
+    if hints.has_names(header.cells):
+        return table
+    is_set_off = rows[count - 1].end < header.start or lines[title.start].startswith("#")
+    if is_set_off and header.numbers < len(header.filled):
+        return table
+    if not data or header.numbers:
+        return whole
+    is_phrase = " " in lines[title.start].strip() and not dialect.skip_spaces
+    return table._replace(is_doubtful=not (is_phrase or data[0].numbers))
+
+
+def _title_rows(rows: list[Row]) -> int:
+    """Count the rows above the first wider one, if they can be a title.
+
+    They can if each is one cell or a comment, or if no row after a blank line is as narrow.
+    """
+    widest, are_lone = 1, True
+    for index, row in enumerate(rows):
+        is_comment = bool(row.cells) and row.cells[0].startswith("#")
+        if index and len(row.filled) > widest and not is_comment:
+            is_set_off = rows[index - 1].end < row.start
+            is_table = len(rows) - index > 1 and all(len(r.cells) > widest for r in rows[index:])
+            return index if are_lone or (is_set_off and is_table and not row.numbers) else 0
+        widest = max(widest, row.width)
+        are_lone &= row.width <= 1 or is_comment
+    return 0

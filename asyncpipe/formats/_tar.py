@@ -1,0 +1,172 @@
+"""WebDataset archives: neighbouring members that share a name up to its first dot are a sample."""
+
+import dataclasses
+import re
+import tarfile
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from ._compression import CHUNK
+from ._files import File
+from ._format import Block, Blocks, Cursor, Format, too_large
+from ._stream import Stream
+
+_BLOCK = tarfile.BLOCKSIZE
+_NAME = re.compile(r"((?:.*/)?[^./]+)\.([^/]*)", re.DOTALL)
+# WebDataset keeps names such as "__meta__" for itself.
+_RESERVED = re.compile(r"__[^/]*__($|/)")
+_PAX_TYPES = (tarfile.XHDTYPE, tarfile.SOLARIS_XHDTYPE)
+_EXTENSIONS = (*_PAX_TYPES, tarfile.XGLTYPE, tarfile.GNUTYPE_LONGNAME, tarfile.GNUTYPE_LONGLINK)
+_MAX_EXTENSION_BYTES = 1024 * 1024
+_PAX_RECORD = re.compile(rb"(\d{1,8}) ([^=]+)=")
+
+
+class _FramingError(Exception):
+    """There is no telling where the next member starts."""
+
+
+class _Member(NamedTuple):
+    name: str
+    size: int
+    offset: int  # of its first header
+    is_sparse: bool
+
+
+@dataclasses.dataclass
+class _Sample:
+    record: dict[str, Any]
+    offset: int
+    size: int = 0
+    is_bad: bool = False
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Tar(Format):
+    """Dicts of `__key__` and each member's bytes by its extension, in lower case."""
+
+    def read(self, file: File, cursor: Cursor | None = None) -> Blocks:
+        with Stream(file, cursor) as stream:
+            head = stream.peek(_BLOCK)[:_BLOCK]
+            if any(head) and not _is_header(head):
+                stream.decompress(may_be_misnamed=False)
+            if cursor:
+                stream.resume_at(cursor["offset"])
+            yield from self._blocks(stream)
+
+    def _blocks(self, stream: Stream) -> Blocks:
+        done: list[_Sample] = []
+        sample: _Sample | None = None
+
+        def flush() -> Blocks:
+            if done:
+                yield Block([each.record for each in done], stream.cursor(offset=done[0].offset))
+                done.clear()
+
+        try:
+            for member in _members(stream):
+                match = None if _RESERVED.match(member.name) else _NAME.fullmatch(member.name)
+                if match and not (sample and sample.record["__key__"] == match[1]):
+                    done += [sample] if sample and not sample.is_bad else []
+                    sample = _Sample({"__key__": match[1]}, member.offset)
+                # What is finished goes out before a read that may have to wait.
+                if stream.ready < member.size + 2 * _BLOCK or _size(done) >= CHUNK:
+                    yield from flush()
+                if not (match and sample) or sample.is_bad:
+                    continue
+                sample.size += member.size
+                if cause := self._fault(sample, member, match[2].lower()):
+                    sample.is_bad = True
+                    yield from flush()
+                    yield stream.error("byte", member.offset, f"{member.name!r}: {cause}")
+                else:
+                    sample.record[match[2].lower()] = stream.read_fully(member.size)
+        except _FramingError as error:
+            # The sample in hand may lack members, so it is not given out.
+            yield from flush()
+            yield stream.error("byte", error.args[1], stream.damage or error.args[0])
+            return
+        done += [sample] if sample and not sample.is_bad else []
+        yield from flush()
+        if stream.damage:
+            yield stream.error("byte", stream.offset, stream.damage)
+
+    def _fault(self, sample: _Sample, member: _Member, extension: str) -> str | None:
+        if sample.size > self.max_record_bytes:
+            return too_large(self.max_record_bytes)
+        if extension in sample.record:
+            return "its sample already has a member with this extension"
+        return "sparse members are not supported" if member.is_sparse else None
+
+
+def _size(samples: list[_Sample]) -> int:
+    return samples[-1].offset + samples[-1].size - samples[0].offset if samples else 0
+
+
+def _is_header(block: bytes) -> bool:
+    try:
+        _parse_header(block, 0)
+    except _FramingError:
+        return False
+    return True
+
+
+def _parse_header(block: bytes, offset: int) -> tarfile.TarInfo:
+    if len(block) < _BLOCK:
+        raise _FramingError("the archive is cut short", offset)
+    try:
+        info = tarfile.TarInfo.frombuf(block, "utf-8", "surrogateescape")
+    except (tarfile.HeaderError, ValueError) as error:
+        raise _FramingError(f"the file is corrupt or no tar archive ({error})", offset) from None
+    if info.size < 0:
+        raise _FramingError("a member's size is negative", offset)
+    return info
+
+
+def _members(stream: Stream) -> Iterator[_Member]:
+    """Yield each regular file, with the stream at its data, of which any part may then be read.
+
+    `TarFile` is not used for this, because it takes a damaged or missing header for the end of
+    the archive, reads extended headers of any size, and cannot start in the middle.
+    """
+    is_closed = not stream.peek() and not stream.damage
+    start, extended = stream.offset, dict[str, str]()
+    while (block := stream.read_fully(_BLOCK)) or not is_closed:
+        # Zeros close an archive, but another may have been joined to it.
+        if is_closed := not any(block) and (is_closed or len(block) == _BLOCK):
+            start = stream.offset
+            continue
+        info = _parse_header(block, start)
+        size, data_offset = info.size, stream.offset
+        if info.type in _EXTENSIONS:
+            extended |= _read_extension(stream, info, start)
+        elif info.isreg() or info.type not in tarfile.SUPPORTED_TYPES:
+            size = int(extended.get("size", size))
+            is_sparse = info.issparse() or any("GNU.sparse" in key for key in extended)
+            if info.isreg():
+                name = extended.get("GNU.sparse.name") or extended.get("path", info.name)
+                yield _Member(name, size, start, is_sparse)
+        else:
+            size = 0
+        if not stream.skip_to(data_offset + size + -size % _BLOCK):
+            raise _FramingError(f"the archive is cut short in {info.name!r}", start)
+        if info.type not in _EXTENSIONS:
+            start, extended = stream.offset, {}
+
+
+def _read_extension(stream: Stream, info: tarfile.TarInfo, start: int) -> dict[str, str]:
+    """Read what a GNU or PAX header says of the next member."""
+    if info.size > _MAX_EXTENSION_BYTES:
+        raise _FramingError(f"an extended header has {info.size} bytes", start)
+    data = stream.read_fully(info.size)
+    if info.type == tarfile.GNUTYPE_LONGNAME:
+        return {"path": data.partition(b"\0")[0].decode(errors="surrogateescape")}
+    fields, at = {}, 0
+    while info.type in _PAX_TYPES and at < len(data) == info.size:
+        match = _PAX_RECORD.match(data, at)
+        if not match or (at := at + int(match[1])) <= match.end() or data[at - 1 : at] != b"\n":
+            raise _FramingError("an extended header is corrupt", start)
+        key, value = match[2], data[match.end() : at - 1]
+        if key == b"size" and not (value.isdigit() and len(value) < 20):
+            raise _FramingError("an extended header is corrupt", start)
+        fields[key.decode(errors="replace")] = value.decode(errors="surrogateescape")
+    return fields
