@@ -9,9 +9,16 @@ import dataclasses
 import functools
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 RECORDS = ("tuple", "dict", "dataclass")
+
+# A worker process sets this to build batches in shared memory. It takes a number of bytes, and
+# gives None for "use the heap".
+allocator: ContextVar[Callable[[int], memoryview | None]] = ContextVar(
+    "allocator", default=lambda size: None
+)
 
 
 class Fields(list[Any]):

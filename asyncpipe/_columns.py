@@ -3,20 +3,15 @@
 import itertools
 import math
 import sys
-from collections.abc import Callable, Sequence
-from contextvars import ContextVar
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Shape = tuple[int, ...]
+from ._collate import allocator
 
-# A worker process sets this to build batches in shared memory. It takes a number of bytes, and
-# gives None for "use the heap".
-allocator: ContextVar[Callable[[int], NDArray[np.uint8] | None]] = ContextVar(
-    "allocator", default=lambda size: None
-)
+Shape = tuple[int, ...]
 
 _NUMERIC = "biufc"
 _DTYPES: dict[type, Any] = {int: np.int64, float: np.float64, bool: np.bool_}
@@ -71,7 +66,7 @@ def tensors(items: Sequence[Any], path: str, fill: Any) -> Any:
     if plain and not first.is_quantized and not any(item.requires_grad for item in items):
         memory = allocator.get()(len(items) * first.nbytes)
         if memory is not None:
-            return torch.stack(items, out=torch.from_numpy(memory).view(first.dtype).view(shape))
+            return torch.stack(items, out=torch.frombuffer(memory, dtype=first.dtype).view(shape))
     return torch.stack(items)
 
 
@@ -157,7 +152,7 @@ def _join(parts: Sequence[NDArray[Any]], path: str, fill: Any) -> NDArray[Any]:
 
 def _empty(shape: Shape, dtype: np.dtype[Any]) -> NDArray[Any]:
     memory = None if dtype.hasobject else allocator.get()(math.prod(shape) * dtype.itemsize)
-    return np.empty(shape, dtype) if memory is None else memory.view(dtype).reshape(shape)
+    return np.empty(shape, dtype) if memory is None else np.frombuffer(memory, dtype).reshape(shape)
 
 
 def _common_shape(shapes: list[Shape], path: str, fill: Any) -> tuple[Shape, bool]:

@@ -36,6 +36,10 @@ _THREAD_LIMITS = (
     "NUMBA_NUM_THREADS",
 )
 
+# Left alone, glibc gives a batch's worth of freed items back to the system, and the next batch
+# spends longer in page faults than it takes to fill and stack them.
+_KEEP_THE_HEAP = {"MALLOC_TRIM_THRESHOLD_": str(256 << 20), "MALLOC_MMAP_THRESHOLD_": str(32 << 20)}
+
 
 class Child:
     """On Linux the process is killed when the thread that made this object ends."""
@@ -156,4 +160,4 @@ def _environment(siblings: int) -> dict[str, str]:
     """Share the cores among the workers' numeric libraries, unless the user has set a limit."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     share = os.environ.get("OMP_NUM_THREADS", str(max(1, (cores or 1) // siblings)))
-    return dict.fromkeys(_THREAD_LIMITS, share) | dict(os.environ)
+    return dict.fromkeys(_THREAD_LIMITS, share) | _KEEP_THE_HEAP | dict(os.environ)

@@ -13,10 +13,7 @@ import threading
 import time
 from typing import Any, NoReturn
 
-import numpy as np
-from numpy.typing import NDArray
-
-from .._columns import allocator
+from .._collate import allocator
 from ._channel import Channel
 from ._memory import Lender
 from ._parcels import held, unpack_call
@@ -78,13 +75,12 @@ class _Worker:
         self._channel.send(("slot", number, size), descriptor=descriptor)
         return bool(self._channel.receive().header)
 
-    def _allocate(self, size: int) -> NDArray[np.uint8] | None:
+    def _allocate(self, size: int) -> memoryview | None:
         # Threads and forks that user code starts must keep off the channel.
         elsewhere = threading.current_thread() is not threading.main_thread()
         if size < LARGE or elsewhere or os.getpid() != self._pid:
             return None
-        memory = self._slots.allocate(size)
-        return None if memory is None else np.frombuffer(memory, np.uint8)
+        return self._slots.allocate(size)
 
 
 def _adopt(directory: str | None, path: list[Any], argv: list[str]) -> None:
