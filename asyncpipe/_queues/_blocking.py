@@ -1,20 +1,14 @@
 """A queue's waiting calls, for threads."""
 
-from __future__ import annotations
-
 from collections import deque
 from collections.abc import Iterable
 from time import monotonic
-from typing import TYPE_CHECKING, Generic, Self, TypeVar
-
-from anyio import WouldBlock
+from typing import Generic, Self, TypeVar
 
 from .. import _checks
 from .._errors import OutOfRangeError
+from ._core import NOTHING, QueueCore
 from ._waiting import block_on, refuse_on_loop
-
-if TYPE_CHECKING:
-    from ._queue import Queue
 
 T = TypeVar("T")
 
@@ -28,17 +22,13 @@ class BlockingQueue(Generic[T]):
 
     __slots__ = ("_queue",)
 
-    def __init__(self, queue: Queue[T]) -> None:
+    def __init__(self, queue: QueueCore[T]) -> None:
         self._queue = queue
 
     def enqueue(self, item: T, timeout: float | None = None) -> None:
         deadline = _begin("await queue.enqueue(item)", timeout)
-        try:
-            return self._queue.enqueue_nowait(item)
-        except WouldBlock:
-            pass
-        block_on(self._queue._enqueue(deque([item]), deadline))
-        return None
+        if not self._queue._try_enqueue(item):
+            block_on(self._queue._enqueue(deque([item]), deadline))
 
     def enqueue_many(self, items: Iterable[T], timeout: float | None = None) -> None:
         deadline = _begin("await queue.enqueue_many(items)", timeout)
@@ -46,11 +36,8 @@ class BlockingQueue(Generic[T]):
 
     def dequeue(self, timeout: float | None = None) -> T:
         deadline = _begin("await queue.dequeue()", timeout)
-        try:
-            return self._queue.dequeue_nowait()
-        except WouldBlock:
-            pass
-        return block_on(self._queue._dequeue(1, 1, deadline))[0]
+        item: T = self._queue._try_dequeue()
+        return item if item is not NOTHING else block_on(self._queue._dequeue(1, 1, deadline))[0]
 
     def dequeue_many(self, n: int, timeout: float | None = None) -> list[T]:
         deadline = _begin("await queue.dequeue_many(n)", timeout)

@@ -1,36 +1,24 @@
 """The closable queue that tasks, threads and several loops can share."""
 
-from __future__ import annotations
-
 import itertools
-import math
-import threading
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from time import monotonic
-from types import TracebackType
-from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 from anyio import WouldBlock
 
 from .. import _checks
-from .._errors import EnqueueCancelledError, OutOfRangeError, as_failure
+from .._errors import OutOfRangeError, as_failure
 from ._blocking import BlockingQueue
+from ._core import QueueCore, Store
 from ._signature import item_checker
-from ._waiting import Signal, new_waiter, take_turns, time_slice
+from ._waiting import check_in, next_check_in
 
 T = TypeVar("T")
 
 _serial_numbers = itertools.count(1)
-
-
-class Store(Protocol):
-    """Holds a queue's items and decides which leaves next."""
-
-    def __len__(self) -> int: ...
-    def append(self, item: Any, /) -> None: ...
-    def popleft(self) -> Any: ...
 
 
 @dataclass(frozen=True)
@@ -43,37 +31,12 @@ class QueueStatistics:
     unfinished_tasks: int
 
 
-class _Turn:
-    """A place in the line of waiting enqueues or dequeues."""
-
-    __slots__ = ("called", "count", "waiter")
-
-    def __init__(self, count: int) -> None:
-        self.count = count
-        self.called = False
-        self.waiter = new_waiter()
-
-    def call(self) -> None:
-        if not self.called:
-            self.called = True
-            self.waiter.wake()
-
-    async def wait(self, deadline: float | None) -> None:
-        await self.waiter.sleep(None if deadline is None else max(0.0, deadline - monotonic()))
-        if not self.called:
-            raise TimeoutError("timed out waiting for the queue")
-
-
-class Queue(Generic[T]):
+class Queue(QueueCore[T]):
     """The base of `FIFOQueue`, `RandomShuffleQueue` and `PriorityQueue`.
 
     Waiters are served in order. A cancelled dequeue takes nothing, a cancelled `enqueue` stores
     nothing, and a cancelled `enqueue_many` leaves a prefix.
     """
-
-    # No item is ever handed to a waiter. The first in each line is woken when it can succeed,
-    # and moves its own items once it runs, so there is no moment at which cancelling it could
-    # lose one. Nobody may pass the line, so what it was woken for is still there.
 
     _kind: ClassVar[str]
 
@@ -89,21 +52,9 @@ class Queue(Generic[T]):
     ) -> None:
         if not isinstance(name, str | None):
             raise TypeError(f"name must be a string, got {name!r}")
-        self._capacity = _checks.optional_integer("capacity", capacity)
-        self._name = name or f"{self._kind}_{next(_serial_numbers)}"
-        self._check = item_checker(self._name, shapes, dtypes)
-        self._items = store
-        self._reserve = reserve  # how many items a dequeue must leave while more may come
-        self._limit = self._capacity or math.inf
-        self._lock = threading.RLock()  # reentrant, so that a signal handler can close
-        self._enqueuers: deque[_Turn] = deque()
-        self._dequeuers: deque[_Turn] = deque()
-        self._closed = False
-        self._cancelled = False
-        self._error: tuple[BaseException, TracebackType | None] | None = None
-        self._unfinished = 0
-        self._finished = Signal()
-        self._before_dequeue_waits: Callable[[], None] | None = None
+        capacity = _checks.optional_integer("capacity", capacity)
+        name = name or f"{self._kind}_{next(_serial_numbers)}"
+        super().__init__(name, capacity, store, reserve, item_checker(name, shapes, dtypes))
 
     @property
     def capacity(self) -> int | None:
@@ -116,7 +67,7 @@ class Queue(Generic[T]):
     @property
     def blocking(self) -> BlockingQueue[T]:
         """The waiting calls, for threads."""
-        return BlockingQueue(self)
+        return BlockingQueue(self)  # not kept: the cycle would delay freeing the items
 
     def size(self) -> int:
         return len(self._items)
@@ -130,8 +81,8 @@ class Queue(Generic[T]):
                 size=len(self._items),
                 capacity=self._capacity,
                 closed=self._closed,
-                waiting_enqueues=len(self._enqueuers),
-                waiting_dequeues=len(self._dequeuers),
+                waiting_enqueues=len(self._enqueuers.turns),
+                waiting_dequeues=len(self._dequeuers.turns),
                 unfinished_tasks=self._unfinished,
             )
 
@@ -141,71 +92,70 @@ class Queue(Generic[T]):
 
     def enqueue_nowait(self, item: T) -> None:
         """Store an item, or raise `anyio.WouldBlock`."""
-        if self._check is not None:
-            self._check(item)
-        with self._lock:
-            if self._closed or self._enqueuers or len(self._items) >= self._limit:
-                self._refuse_if(self._closed)
-                if self._enqueuers or not self._has_room():
-                    raise WouldBlock
-            self._items.append(item)
-            self._unfinished += 1
-            if self._dequeuers and not self._dequeuers[0].called:
-                self._call_next()
+        if not self._try_enqueue(item):
+            raise WouldBlock
 
     async def enqueue(self, item: T) -> None:
         """Store an item, waiting for room. A closed queue raises `EnqueueCancelledError`."""
-        # A call that must wait joins the line before it yields, so that it keeps its place.
-        if monotonic() >= time_slice.ends and not self._enqueuers and self._has_room():
-            await take_turns()
+        # A call that must wait joins the line without yielding first, so that it keeps its place.
+        if monotonic() >= next_check_in() and not self._enqueue_must_wait(1):
+            await check_in()
+        # `_try_enqueue`, written out: the call and its `with` would cost a third more per item.
+        if self._check is not None:
+            self._check(item)
         try:
-            return self.enqueue_nowait(item)
-        except WouldBlock:
-            pass
+            self._lock.acquire()
+            if len(self._items) + self._enqueuers.claim < self._limit and not self._closed:
+                self._items.append(item)
+                self._unfinished += 1
+                if self._dequeuers.next is not None:
+                    self._call_next()
+                return
+        finally:
+            self._lock.release()
         await self._enqueue(deque([item]), None)
-        return None
 
     async def enqueue_many(self, items: Iterable[T]) -> None:
         """Store the items, however many, with no other producer's items between them."""
         pending = self._checked(items)
-        if not self._enqueuers and len(self._items) + len(pending) <= self._limit:
-            await take_turns()
+        if not self._enqueue_must_wait(len(pending)):
+            await check_in()
         await self._enqueue(pending, None)
 
     def dequeue_nowait(self) -> T:
         """Take an item, or raise `anyio.WouldBlock`."""
         with self._lock:
-            if self._dequeuers or len(self._items) <= self._reserve:
-                if self._must_wait(1):
-                    raise WouldBlock
-                return self._take(1, 1)[0]
-            item: T = self._items.popleft()
-            if self._enqueuers and not self._enqueuers[0].called:
-                self._call_next()
-            return item
+            if self._dequeue_must_wait(1):
+                raise WouldBlock
+            return self._take(1, 1)[0]
 
     async def dequeue(self) -> T:
         """Take an item, waiting for one. A closed, empty queue raises `OutOfRangeError`."""
-        if monotonic() >= time_slice.ends and not self._must_wait(1):
-            await take_turns()
-        try:
-            return self.dequeue_nowait()
-        except WouldBlock:
-            pass
+        if monotonic() >= next_check_in() and not self._dequeue_must_wait(1):
+            await check_in()
+        try:  # `_try_dequeue`, written out as in `enqueue`
+            self._lock.acquire()
+            if len(self._items) > self._reserve + self._dequeuers.claim:
+                item: T = self._items.popleft()
+                if self._enqueuers.next is not None:
+                    self._call_next()
+                return item
+        finally:
+            self._lock.release()
         return (await self._dequeue(1, 1, None))[0]
 
     async def dequeue_many(self, n: int) -> list[T]:
         """Take exactly `n` items. If the queue closes with fewer, raise and leave them."""
         n = _checks.integer("n", n, least=0)
-        if not self._must_wait(n):
-            await take_turns()
+        if not self._dequeue_must_wait(n):
+            await check_in()
         return await self._dequeue(n, n, None)
 
     async def dequeue_up_to(self, n: int) -> list[T]:
         """Take `n` items or, once the queue is closed, those that remain."""
         n = _checks.integer("n", n, least=0)
-        if not self._must_wait(n):
-            await take_turns()
+        if not self._dequeue_must_wait(n):
+            await check_in()
         return await self._dequeue(n, min(n, 1), None)
 
     def __aiter__(self) -> Self:
@@ -235,8 +185,6 @@ class Queue(Generic[T]):
             self._closed = True
             if cancel_pending_enqueues:
                 self._cancelled = True
-                for turn in tuple(self._enqueuers):
-                    turn.call()
             self._call_next()
         self._finished.wake_all()
 
@@ -251,109 +199,5 @@ class Queue(Generic[T]):
 
     async def join(self) -> None:
         """Wait for a `task_done` for every item, or raise the error that closed the queue."""
-        await take_turns()
+        await check_in()
         await self._join(None)
-
-    async def _join(self, timeout: float | None) -> None:
-        if not await self._finished.wait(lambda: not self._unfinished or self._error, timeout):
-            raise TimeoutError(f"timed out waiting for the work in {self._name!r} to be done")
-        if self._unfinished:
-            self._raise_error()
-
-    async def _enqueue(self, pending: deque[T], deadline: float | None) -> None:
-        with self._lock:
-            self._refuse_if(self._closed)
-            if not pending or (not self._enqueuers and self._store(pending)):
-                return
-            turn = _Turn(0)
-            self._enqueuers.append(turn)
-        try:
-            while True:
-                await turn.wait(deadline)
-                with self._lock:
-                    self._refuse_if(self._cancelled)
-                    if self._store(pending):
-                        return
-                    turn.waiter, turn.called = new_waiter(), False
-        finally:
-            self._leave(self._enqueuers, turn)
-
-    async def _dequeue(self, count: int, least: int, deadline: float | None) -> list[T]:
-        if self._before_dequeue_waits is not None and self._must_wait(count):
-            self._before_dequeue_waits()
-        with self._lock:
-            if not self._must_wait(count):
-                return self._take(count, least)
-            turn = _Turn(count)
-            self._dequeuers.append(turn)
-            self._call_next()
-        try:
-            await turn.wait(deadline)
-            with self._lock:
-                return self._take(count, least)
-        finally:
-            self._leave(self._dequeuers, turn)
-
-    def _checked(self, items: Iterable[T]) -> deque[T]:
-        pending = deque(items)
-        if self._check is not None:
-            for item in pending:
-                self._check(item)
-        return pending
-
-    def _has_room(self) -> bool:
-        # The queue stretches for a dequeue that needs more than the capacity, so that the items
-        # stay in it until that dequeue can have them all.
-        with self._lock:
-            needed = self._dequeuers[0].count + self._reserve if self._dequeuers else 0
-            return len(self._items) < max(self._limit, needed)
-
-    def _has_ended(self) -> bool:
-        return self._closed and (self._cancelled or not self._enqueuers)
-
-    def _must_wait(self, count: int) -> bool:
-        if self._has_ended():
-            return bool(count and self._dequeuers and self._items)
-        return bool(count and (self._dequeuers or len(self._items) < count + self._reserve))
-
-    def _store(self, pending: deque[T]) -> bool:
-        """Store as many as there is room for, and return whether that was all."""
-        try:
-            while pending and (len(self._items) < self._limit or self._has_room()):
-                self._items.append(pending.popleft())
-                self._unfinished += 1
-        finally:
-            self._call_next()
-        return not pending
-
-    def _take(self, count: int, least: int) -> list[T]:
-        size = len(self._items)
-        if size < least:
-            self._raise_error()
-            raise OutOfRangeError(f"queue {self._name!r} is closed: it has {size} of {least} items")
-        items = [self._items.popleft() for _ in range(min(count, size))]
-        self._call_next()
-        return items
-
-    def _leave(self, line: deque[_Turn], turn: _Turn) -> None:
-        with self._lock:
-            line.remove(turn)
-            self._call_next()
-
-    def _call_next(self) -> None:
-        """Wake the first in each line, if it can now succeed or never will."""
-        if self._enqueuers and not self._enqueuers[0].called and self._has_room():
-            self._enqueuers[0].call()
-        if self._dequeuers:
-            first = self._dequeuers[0]
-            if self._has_ended() or len(self._items) >= first.count + self._reserve:
-                first.call()
-
-    def _refuse_if(self, closed: bool) -> None:
-        if closed:
-            raise EnqueueCancelledError(f"queue {self._name!r} is closed")
-
-    def _raise_error(self) -> None:
-        if self._error is not None:
-            error, traceback = self._error
-            raise error.with_traceback(traceback)

@@ -90,7 +90,7 @@ def _shape_checker(shape: Sequence[int | None], where: str) -> Check:
 def _dtype_checker(spec: Any, where: str) -> Check:
     import numpy as np
 
-    wanted = np.dtype(spec)
+    wanted: Any = np.dtype(object if spec is None else spec)  # numpy would read None as float64
     text = wanted.kind in "US"
     kinds = wanted.kind if text else _KINDS.get(spec)
     label = spec.__name__ if spec in _KINDS else wanted.name

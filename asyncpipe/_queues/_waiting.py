@@ -11,6 +11,7 @@ import threading
 import time
 from collections import OrderedDict
 from collections.abc import Callable, Coroutine
+from contextvars import ContextVar
 from typing import Any, Protocol, TypeVar
 
 import anyio.lowlevel
@@ -48,6 +49,8 @@ class ThreadWaiter:
 
 
 class _AsyncioWaiter:
+    __slots__ = ("_loop", "_woken")
+
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         self._loop = loop
         self._woken: asyncio.Future[None] = loop.create_future()
@@ -56,6 +59,10 @@ class _AsyncioWaiter:
         return self._loop.time()
 
     async def sleep(self, timeout: float | None) -> None:
+        # anyio cannot cancel a task that is about to resume, and a busy one may always be.
+        if (now := time.monotonic()) >= next_check_in():
+            await anyio.lowlevel.checkpoint_if_cancelled()
+            _check_in.set(now + TIME_SLICE)
         timer = None if timeout is None else self._loop.call_later(timeout, self._resolve)
         try:
             await self._woken
@@ -109,10 +116,10 @@ def _trio_token() -> Any:
     """Return the token of the calling trio task's run, if the caller is one."""
     try:
         lowlevel = sys.modules["trio"].lowlevel
-        lowlevel.current_task()
+        in_task = getattr(lowlevel, "in_trio_task", lowlevel.current_task)  # the first is quicker
+        return lowlevel.current_trio_token() if in_task() else None
     except (KeyError, AttributeError, RuntimeError):  # AttributeError: trio is being imported
         return None
-    return lowlevel.current_trio_token()
 
 
 def current_backend() -> str | None:
@@ -162,6 +169,21 @@ async def take_turns() -> None:
         if current_backend() is not None:
             await anyio.lowlevel.checkpoint()
         time_slice.ends = time.monotonic() + TIME_SLICE
+
+
+# When the task last saw whether it is cancelled, plus a time slice at most. Quicker to read than
+# `time_slice`, and not renewed by what other tasks do.
+_check_in = ContextVar("asyncpipe.check_in", default=0.0)
+next_check_in = _check_in.get
+
+
+async def check_in() -> None:
+    """`take_turns`, but see cancellation even if it is not yet time to yield."""
+    if time.monotonic() >= next_check_in():
+        if current_backend() is not None:
+            await anyio.lowlevel.checkpoint_if_cancelled()
+        await take_turns()
+        _check_in.set(time_slice.ends)
 
 
 class Signal:
