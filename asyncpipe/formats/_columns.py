@@ -1,6 +1,7 @@
 """Parsing a batch of Examples into columns."""
 
 import dataclasses
+import itertools
 import math
 import reprlib
 from collections.abc import Iterable, Mapping, Sequence
@@ -9,13 +10,14 @@ from typing import TYPE_CHECKING, Any
 from .._checks import integer
 from .._errors import DataError
 from ._example import FIELDS, decode, flatten, kind_of, stored_as
+from ._wire import layout_of
 
 if TYPE_CHECKING:
-    from ._wire import Alike
+    from ._lockstep import Lockstep
 
 _DTYPES: dict[type, str] = {int: "int64", float: "float32", bytes: "object"}
 # For fewer records than this, finding their layout costs more than it saves.
-_MIN_ALIKE = 24
+_MIN_ALIKE = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,7 +72,7 @@ def parse_examples(records: Iterable[bytes], features: Mapping[str, Feature]) ->
         raise TypeError("records must be a list of records; parse_example takes a single one")
     batch = list(records)
     columns = [_Column(name, feature, len(batch)) for name, feature in features.items()]
-    rest = _fill_by_layout(batch, columns)
+    rest = _fill_in_lockstep(batch, columns)
     if rest:
         _fill_by_protobuf(batch, rest, columns)
     return {column.name: column.result() for column in columns}
@@ -90,25 +92,27 @@ class _Column:
     def add(self, indexes: Sequence[int], values: Any) -> None:
         self._parts.append((indexes, values))
 
-    def cut(self, alike: "Alike") -> Any:
+    def cut(self, found: "Lockstep") -> Any:
         """Return the values of records that share a layout, or None if they are not as expected."""
-        found = alike.features.get(self.name)
-        if found is None or not found.spans:
-            usual = self._fallback or ([] if not self._count else None)
-            is_empty = found is None or found.kind in (None, self.kind)
-            return [usual[:] for _ in alike.same] if is_empty and usual is not None else None
-        if found.kind is not self.kind:
+        entry, rows = found.layout.get(self.name), len(found.alike)
+        if entry and entry.kind not in (None, self.kind):
             return None
-        if self.kind is bytes:
-            if self._count not in (None, len(found.spans)):
+        if not (entry and entry.values):
+            if self._fallback is None and self._count:
                 return None
-            return list(map(list, zip(*map(alike.strings, found.spans), strict=True)))
-        numbers = alike.numbers(found)
-        if not numbers.size or self._count not in (None, numbers.shape[1]):
-            return None
-        return numbers if self._is_array else numbers.tolist()
+            return self._unwrap([list(self._fallback or ()) for _ in range(rows)])
+        if self.kind is bytes:
+            if self._count not in (None, len(entry.values)):
+                return None
+            strings = found.strings(self.name)
+            return strings[0] if self._shape == () else list(map(list, zip(*strings, strict=True)))
+        numbers, counts = found.numbers(self.name)
+        if self._is_array:
+            return numbers.reshape(rows, -1) if (counts == self._count).all() else None
+        flat, ends = numbers.tolist(), counts.cumsum().tolist()
+        return [flat[start:end] for start, end in itertools.pairwise([0, *ends])]
 
-    def pick(self, examples: list[Any], indexes: Sequence[int]) -> list[list[Any]]:
+    def pick(self, examples: list[Any], indexes: Sequence[int]) -> list[Any]:
         """Return the values in maps that protobuf has parsed."""
         name, field = self.name, FIELDS[self.kind]
         # Looking up a missing name adds it, with no kind and no values.
@@ -118,7 +122,7 @@ class _Column:
             for at, row in enumerate(rows):
                 if not row or self._count not in (None, len(row)):
                     rows[at] = self._mend(examples[at][name], row, indexes[at])
-        return rows
+        return self._unwrap(rows)
 
     def result(self) -> Any:
         import numpy as np
@@ -128,15 +132,16 @@ class _Column:
             for indexes, values in self._parts:
                 array[indexes if len(self._parts) > 1 else slice(None)] = values
             return array.reshape(self._rows, *self._shape or ())
-        rows: list[Any] = [None] * self._rows
-        for indexes, values in self._parts:
+        rows: list[Any] = self._parts[0][1] if len(self._parts) == 1 else [None] * self._rows
+        for indexes, values in self._parts if len(self._parts) > 1 else ():
             for index, row in zip(indexes, values, strict=True):
                 rows[index] = row
-        if self._shape == ():
-            return [value for (value,) in rows]
-        if self._shape is None or len(self._shape) == 1:
+        if self._shape is None or len(self._shape) <= 1:
             return rows
         return np.array(rows, object).reshape(self._rows, *self._shape).tolist()
+
+    def _unwrap(self, rows: list[list[Any]]) -> list[Any]:
+        return [value for (value,) in rows] if (self.kind, self._shape) == (bytes, ()) else rows
 
     def _mend(self, feature: Any, row: list[Any], index: int) -> list[Any]:
         field = feature.WhichOneof("kind")
@@ -152,34 +157,29 @@ class _Column:
         raise DataError(f"record {index} of the batch: feature {self.name!r} {cause}", None, index)
 
 
-def _fill_by_layout(batch: list[bytes], columns: list[_Column]) -> Sequence[int]:
-    """Parse the records that share a layout with many others, and return the indexes of the rest."""
-    from ._wire import Alike, layout_of
+def _fill_in_lockstep(batch: list[bytes], columns: list[_Column]) -> Sequence[int]:
+    """Parse the records that share a layout with many others, and return which are left."""
+    from ._lockstep import Lockstep
 
-    if len(batch) < _MIN_ALIKE or set(map(type, batch)) != {bytes}:
-        return range(len(batch))
-    groups: list[Sequence[int]] = [range(len(batch))]
-    if len(set(map(len, batch))) > 1:
-        by_length: dict[int, list[int]] = {}
-        for index, record in enumerate(batch):
-            by_length.setdefault(len(record), []).append(index)
-        groups = list(by_length.values())
-    rest: list[int] = []
-    for group in groups:
-        while len(group) >= _MIN_ALIKE and (layout := layout_of(batch[group[0]])):
-            decode(batch[group[0]], group[0])
-            alike = Alike([batch[index] for index in group], layout)
-            values = [column.cut(alike) for column in columns]
-            if any(each is None for each in values):
-                break
-            same = group if not alike.others else [group[at] for at in alike.same]
-            for column, each in zip(columns, values, strict=True):
-                column.add(same, each)
-            group = [group[at] for at in alike.others]
-            if len(same) < _MIN_ALIKE:
-                break
-        rest += group
-    return sorted(rest)
+    rest: Sequence[int] = range(len(batch))
+    records = batch if set(map(type, batch)) == {bytes} else []
+    rare = 0
+    while len(records) >= _MIN_ALIKE and (layout := layout_of(records[0])):
+        try:
+            found = Lockstep(records, layout)
+        except ValueError:
+            break  # protobuf will say which record is at fault
+        values = [column.cut(found) for column in columns]
+        if any(each is None for each in values):
+            break
+        indexes = [rest[at] for at in found.alike] if found.others else rest
+        for column, each in zip(columns, values, strict=True):
+            column.add(indexes, each)
+        rest, records = [rest[at] for at in found.others], [records[at] for at in found.others]
+        # One rare layout may be chance. A second suggests that there are too many to be worth it.
+        if len(indexes) < _MIN_ALIKE and (rare := rare + 1) > 1:
+            break
+    return rest
 
 
 def _fill_by_protobuf(batch: list[bytes], indexes: Sequence[int], columns: list[_Column]) -> None:

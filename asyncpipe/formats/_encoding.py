@@ -22,7 +22,7 @@ _OTHER_FORMATS = {
 
 # What cannot be decoded becomes a lone surrogate. That is not valid in UTF-8 either, so the fault
 # is found again in its own line, and the other lines are unharmed.
-codecs.register_error("asyncpipe.mark", lambda error: ("\udcff", error.end))  # type: ignore[attr-defined]
+codecs.register_error("asyncpipe.mark", lambda error: ("\udcff", error.end))
 
 
 def check_encoding(encoding: str | None) -> str | None:

@@ -10,26 +10,29 @@ from .._checks import require
 from ._compression import CHUNK
 from ._files import File
 from ._format import Block, Blocks, Cursor, Format, too_large
-from ._raw import open_seekable
+from ._raw import as_os_error, open_seekable
 from ._stream import changed, data_error
 
 _BUFFER_BYTES = 1024 * 1024
 _MAX_BATCH_ROWS = 1024
+# pyarrow expands a page whole. Rows that average more than this are refused unread.
+_HARMLESS_BYTES = 16 * 1024 * 1024
 
 
 class _Watched(io.RawIOBase):
     """Remembers a failure of I/O, since pyarrow raises `OSError` for bad data too."""
 
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file = file
+    def __init__(self, file: IO[bytes], path: str) -> None:
+        self._file, self._path = file, path
         self.size = file.seek(0, io.SEEK_END)
         self.failure: Exception | None = None
 
     def read(self, size: int = -1) -> bytes:
         try:
-            expected = max(0, min(size, self.size - self._file.tell()))
-            if len(data := self._file.read(expected)) < expected:
-                raise OSError(f"a read gave {len(data)} of {expected} bytes")
+            with as_os_error(self._path):
+                expected = max(0, min(size, self.size - self._file.tell()))
+                if len(data := self._file.read(expected)) < expected:
+                    raise OSError(f"a read gave {len(data)} of {expected} bytes")
         except Exception as error:
             self.failure = error
             raise
@@ -37,6 +40,12 @@ class _Watched(io.RawIOBase):
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
         return self._file.seek(offset, whence)
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
 
     def tell(self) -> int:
         return self._file.tell()
@@ -62,7 +71,7 @@ class Parquet(Format):
 
     def read(self, file: File, cursor: Cursor | None = None) -> Blocks:
         with open_seekable(file) as stored:
-            source = _Watched(stored)
+            source = _Watched(stored, file.path)
             # The footer describes all the rest, so it is the end that is checked.
             source.seek(max(0, source.size - 1024))
             tail = source.read(1024)
@@ -89,6 +98,10 @@ class Parquet(Format):
             if end <= first:
                 continue
             try:
+                if self._row_bytes(group) > max(self.max_record_bytes, _HARMLESS_BYTES):
+                    cause = f"in rows {row} to {end - 1}, {too_large(self.max_record_bytes)}"
+                    yield data_error(file, "row", max(row, first), cause)
+                    continue
                 for batch in self._batches(table, index, group):
                     if (row := row + len(batch)) <= first:
                         continue
@@ -105,7 +118,7 @@ class Parquet(Format):
 
     def _batches(self, table: Any, index: int, group: Any) -> Iterator[Any]:
         """Yield a row group in batches of about a block. Only a lone row is over the limit."""
-        rows = CHUNK * group.num_rows // max(group.total_byte_size, 1)
+        rows = CHUNK // max(self._row_bytes(group), 1)
         columns = self.columns and list(self.columns)
         size = min(max(rows, 1), _MAX_BATCH_ROWS)
         for batch in table.iter_batches(size, [index], columns, use_threads=False):
@@ -113,6 +126,15 @@ class Parquet(Format):
             step = max(1, len(batch) * 2 * CHUNK // max(batch.nbytes, 1))
             step = 1 if batch.nbytes > self.max_record_bytes else step
             yield from (batch.slice(at, step) for at in range(0, len(batch), step))
+
+    def _row_bytes(self, group: Any) -> int:
+        """The size of an average row, by the footer."""
+        chunks = map(group.column, range(group.num_columns))
+        wanted = tuple(f"{name}." for name in self.columns) if self.columns else ""
+        sizes = (
+            c.total_uncompressed_size for c in chunks if f"{c.path_in_schema}.".startswith(wanted)
+        )
+        return int(sum(sizes) // max(group.num_rows, 1))
 
     def _check_columns(self, names: list[str]) -> None:
         for name in self.columns or names:

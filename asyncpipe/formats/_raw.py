@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Iterator
 from typing import IO, Any
 
+from .._errors import add_note
 from ._files import File, is_url, locate
 
 # A server that sends nothing for this long is taken to be gone.
@@ -39,11 +40,11 @@ class RemoteFile:
         self._offset = 0
         self._is_http = "http" in self._filesystem.protocol
         options = _streaming(file) if self._is_http else {}
-        with self._failures():
+        with as_os_error(self._url):
             self._file = self._filesystem.open(self._name, "rb", **options)
 
     def read(self, size: int) -> bytes:
-        with self._failures():
+        with as_os_error(self._url):
             data: bytes = self._file.read(size)
         self._offset += len(data)
         if not data and self._offset < (self._size or 0):
@@ -51,7 +52,7 @@ class RemoteFile:
         return data
 
     def jump(self, offset: int) -> bool:
-        with self._failures():
+        with as_os_error(self._url):
             if self._is_http and not self._use_ranges(offset):
                 return False
             if not self._file.seekable():
@@ -76,15 +77,19 @@ class RemoteFile:
         self._file, self._is_http = ranged, False
         return True
 
-    @contextlib.contextmanager
-    def _failures(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError:
-            raise
-        except Exception as error:
-            kind = ConnectionError if self._is_http else OSError
-            raise kind(f"could not read {self._url}: {error!r}") from error
+
+@contextlib.contextmanager
+def as_os_error(path: str) -> Iterator[None]:
+    """Give the many error types of network libraries the one that callers expect of a file."""
+    try:
+        yield
+    except OSError as error:
+        if path not in str(error):
+            add_note(error, f"while reading {path}")
+        raise
+    except Exception as error:
+        kind = ConnectionError if path.startswith(("http://", "https://")) else OSError
+        raise kind(f"could not read {path}: {error!r}") from error
 
 
 def open_raw(file: File) -> LocalFile | RemoteFile:

@@ -5,7 +5,7 @@ import functools
 import os
 import struct
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from .._checks import one_of, require
 from ._compression import CODECS, ZLIB, codec_named_by
@@ -15,14 +15,14 @@ from ._stream import Stream
 
 _HEADER = struct.Struct("<QI")
 _FOOTER = struct.Struct("<I")
+_SEAM = struct.Struct("<IQI")  # a footer and the next header
 FRAMING_BYTES = _HEADER.size + _FOOTER.size
 
 
 @functools.cache
 def _crc32c() -> Callable[[bytes], int]:
-    crc: Callable[[bytes], int]
-    crc = require("fastcrc.crc32", needed_for="TFRecord", package="fastcrc").iscsi
-    return crc
+    crc32 = require("fastcrc.crc32", needed_for="TFRecord", package="fastcrc")
+    return cast(Callable[[bytes], int], crc32.iscsi)
 
 
 def _checksum(data: bytes) -> int:
@@ -91,21 +91,26 @@ class TFRecords(Format):
 
 def _good_records(data: bytes, limit: int) -> tuple[list[bytes], int]:
     """Return the whole, sound records at the start of `data`, and the bytes that they take."""
-    # This loop is the cost of reading, so `_checksum` is written out in it.
-    crc, header, footer = _crc32c(), _HEADER.unpack_from, _FOOTER.unpack_from
+    # This loop is the cost of reading, so `_checksum` is written out in it, each seam between
+    # records is unpacked in one call, and a length that repeats is verified once.
+    crc, seam = _crc32c(), _SEAM.unpack_from
     records: list[bytes] = []
-    at, last = 0, len(data) - FRAMING_BYTES
-    while at <= last:
-        length, checksum = header(data, at)
-        if at + length > last or length > limit or checksum != _length_checksum(length):
+    last = len(data) - _FOOTER.size
+    data += bytes(_HEADER.size)
+    start, (length, claimed) = _HEADER.size, _HEADER.unpack_from(data)
+    known = expected = -1
+    while (end := start + length) <= last:
+        if length != known:
+            known, expected = length, _length_checksum(length) if length <= limit else -1
+        if claimed != expected:
             break
-        end = at + 12 + length
-        record = data[at + 12 : end]
-        if ((crc(record) * 0x100000001 >> 15) + 0xA282EAD8) & 0xFFFFFFFF != footer(data, end)[0]:
+        record = data[start:end]
+        checksum, length, claimed = seam(data, end)
+        if ((crc(record) * 0x100000001 >> 15) + 0xA282EAD8) & 0xFFFFFFFF != checksum:
             break
         records.append(record)
-        at = end + 4
-    return records, at
+        start = end + FRAMING_BYTES
+    return records, start - _HEADER.size
 
 
 class TFRecordWriter:

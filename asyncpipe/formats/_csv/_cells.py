@@ -24,7 +24,7 @@ _TRUTH |= dict.fromkeys(["false", "f", "no", "n", "0"], False)
 
 
 def is_number_type(kind: Converter) -> bool:
-    return isinstance(kind, type) and issubclass(kind, numbers.Number) and kind is not bool
+    return kind is not bool and isinstance(kind, type) and issubclass(kind, numbers.Number)
 
 
 def has_decimal_commas(cells: Iterable[str]) -> bool:

@@ -2,6 +2,7 @@
 
 import importlib.util
 import itertools
+import operator
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -74,22 +75,20 @@ def split_rows(
     """Yield the rows that are not blank, and an error in the place of each malformed one."""
     held: Run | None = None  # the lines so far of a row that goes on in the next run
     held_bytes = 0
-    dropping_from: int | None = None  # the first line of a bad row whose end is still to come
-    bad_line = 0
+    is_dropping = False  # inside a quoted field of a row that has been reported as bad
     for run in runs:
         if isinstance(run, DataError):
-            if dropping_from is None:
+            if not is_dropping:
                 yield run
             if held:
-                held, dropping_from = None, held.line
-            bad_line = run.position or 0
+                held, is_dropping = None, True
             continue
         if run.dropped_quotes % 2:  # a bad line opened a field, or closed it
-            dropping_from = bad_line if dropping_from is None else None
-        if dropping_from is not None:
+            is_dropping = not is_dropping
+        if is_dropping:
             if (count := dialect.lines_to_close(run.lines)) is None:
                 continue
-            run, dropping_from = run.after(count), None
+            run, is_dropping = run.after(count), False
         if held:
             held.lines[-1] += "\n" * run.dropped_lf
             held.lines.extend(run.lines)
@@ -103,7 +102,7 @@ def split_rows(
             held_bytes = _size(held.lines) if held else 0
         if held and held_bytes > limit:
             yield text.error(held.line, too_large(limit))
-            held, dropping_from = None, held.line
+            held, is_dropping = None, True
     if held:
         cause = "a quotation mark is never closed, or the file is cut short"
         yield text.error(held.line, cause)
@@ -140,12 +139,21 @@ def _rows_of(
 
 def _one_row_a_line(lines: list[str], dialect: Dialect) -> list[list[str]] | None:
     """Split the usual run, in which no line is blank or malformed, without a loop in Python."""
-    try:
-        cells: list[list[str]] = list(dialect.reader(lines))
-    except _csv.Error:
-        return None
-    padding = itertools.repeat(_BLANK + dialect.delimiter)
-    return cells if len(cells) == len(lines) and all(map(str.lstrip, lines, padding)) else None
+    if dialect.skip_spaces or '"' in "".join(lines):
+        try:
+            cells: list[list[str]] = list(dialect.reader(lines))
+        except _csv.Error:
+            return None
+        if len(cells) != len(lines):
+            return None
+    else:
+        bare = map(str.rstrip, lines, itertools.repeat("\r\n"))
+        cells = list(map(str.split, bare, itertools.repeat(dialect.delimiter)))
+    # Few lines start with a character that a blank one could, and so need a second look.
+    padding = _BLANK + dialect.delimiter
+    if set(map(operator.itemgetter(0), lines)).isdisjoint(padding):
+        return cells
+    return cells if all(map(str.lstrip, lines, itertools.repeat(padding))) else None
 
 
 def _size(lines: list[str]) -> int:

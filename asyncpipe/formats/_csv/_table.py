@@ -1,12 +1,12 @@
 """From rows of cells to records: which columns, under which names, of which types."""
 
-import itertools
+import functools
 import operator
 import re
 import reprlib
 import unicodedata
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, cast
 
 from ._cells import Cells, Converter, has_decimal_commas, is_number_type
 from ._layout import LayoutError, Row
@@ -27,6 +27,17 @@ def matches(column: str, header: Sequence[str]) -> list[int]:
 
 def _loose(name: str) -> str:
     return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+@functools.lru_cache(maxsize=64)
+def _dict_maker(width: int) -> Callable[..., list[dict[str, Any]]]:
+    """Compile a function from rows and keys to dicts, which is twice as fast as `dict(zip())`.
+
+    Its source depends on `width` alone: nothing from a file gets into it.
+    """
+    keys, cells = ("".join(f"{letter}{at}," for at in range(width)) for letter in "kc")
+    pairs = ",".join(f"k{at}: c{at}" for at in range(width))
+    return cast(Callable[..., Any], eval(f"lambda rows, {keys}: [{{{pairs}}} for {cells} in rows]"))
 
 
 class Table:
@@ -92,7 +103,7 @@ class Table:
             values = zip(*picked, strict=True)
         if self._keys is None:
             return list(map(tuple, values))
-        return list(map(dict, map(zip, itertools.repeat(self._keys), values)))
+        return _dict_maker(len(self._keys))(values, *self._keys)
 
     def record(self, row: list[str]) -> Any:
         if len(row) < self._width or any(map(str.strip, row[self._width :])):
