@@ -1,6 +1,7 @@
 """The command line."""
 
 import argparse
+import signal
 import sys
 import tempfile
 from pathlib import Path
@@ -75,4 +76,5 @@ def main() -> int:
 
 
 if __name__ == "__main__":
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so the contender is ended too
     sys.exit(main())

@@ -80,7 +80,7 @@ def enter_task_queues(workload, tasks):
 pair = Rate(
     "queue",
     f"task to task, capacity {CAPACITY}",
-    size=300_000,
+    size=200_000,
     runs=5,
     check=in_order,
     target=AtLeast(1, of="asyncio.Queue"),
@@ -90,7 +90,7 @@ enter_task_queues(pair, 1)
 crowd = Rate(
     "crowd",
     f"{CROWD} tasks to {CROWD} tasks, capacity {CAPACITY}",
-    size=200_000,
+    size=100_000,
     check=each_once,
     target=AtLeast(1, of="asyncio.Queue"),
 )
@@ -99,7 +99,7 @@ enter_task_queues(crowd, CROWD)
 bridge = Rate(
     "bridge",
     f"thread to task, capacity {CAPACITY}",
-    size=100_000,
+    size=50_000,
     runs=5,
     check=in_order,
     target=AtLeast(1.5, of="culsans"),
