@@ -2,38 +2,34 @@
 
 from __future__ import annotations
 
-import contextlib
-import logging
+import contextvars
+import inspect
 import math
 import threading
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator
+from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
-from time import monotonic
-from types import CoroutineType, TracebackType
-from typing import Any, Self, TypeVarTuple
+from types import TracebackType
+from typing import TYPE_CHECKING, Any, Self, TypeVarTuple
 
 import anyio
 import anyio.lowlevel
 
 from .. import _checks
-from .._errors import (
-    EnqueueCancelledError,
-    LaggardsError,
-    OutOfRangeError,
-    note_further,
-    unwrap_stop_iteration,
-)
-from .._queues._waiting import Signal, block_on, refuse_on_loop, take_turns
+from .._errors import LaggardsError, note_further
 from ._crew import AsyncAction, Crew, Task, await_on_loop
 from ._functions import is_async, name_of
+from ._stop import StopFlag, log_late_failure, logger
+
+if TYPE_CHECKING:
+    from ._looper import Looper
 
 Args = TypeVarTuple("Args")
-ExcInfo = tuple[type[BaseException] | None, BaseException | None, TracebackType | None]
 
-logger = logging.getLogger("asyncpipe")
+# The innermost Coordinator that the caller works under.
+enclosing: contextvars.ContextVar[Coordinator] = contextvars.ContextVar("asyncpipe coordinator")
 
 
-class Coordinator:
+class Coordinator(StopFlag):
     """Owns a task group, through `async with`, and the threads that work with it.
 
     Leaving the block is `request_stop`, then `join`. The first reported error is raised as
@@ -51,32 +47,49 @@ class Coordinator:
         *,
         stop_grace_period_secs: float = 120,
     ) -> None:
-        self._clean_types = _checks.exception_types(
-            "clean_stop_exception_types", clean_stop_exception_types, default=OutOfRangeError
-        )
+        super().__init__(clean_stop_exception_types)
         self._grace = _checks.seconds("stop_grace_period_secs", stop_grace_period_secs)
-        self._lock = threading.RLock()  # reentrant, so that a signal handler can request a stop
-        self._stopped_at: float | None = None
-        self._stopped = Signal()
-        self._stop_callbacks: list[Callable[[BaseException | None], None]] = []
-        self._error: BaseException | None = None
-        self._failed_at = 0.0
-        self._error_was_raised = False
-        self._joined = False
+        self._crew = Crew(None, self._lock, log_late_failure)
+        self._body: anyio.CancelScope | None = None
+        self._stopped_at = self._failed_at = math.inf  # by the loop's clock
         self._joiners = 0
-        self._left = False
-        self._crew: Crew | None = None
-        self._early_threads: list[threading.Thread] = []
+        self._cleanups: set[Callable[[], None]] = set()  # called when the block is left
 
     async def __aenter__(self) -> Self:
-        if self._crew is not None or self._left:
+        if self._body is not None:
             raise RuntimeError("a Coordinator can be entered only once")
-        self._block = self._own_task_group()
-        await self._block.__aenter__()
+        self._group = await anyio.create_task_group().__aenter__()
+        self._body = anyio.CancelScope().__enter__()
+        self._token = enclosing.set(self)
+        with self._lock:
+            self._crew = Crew(self._group, self._lock, self._report, self._crew.threads)
+            self._watch_clock()
         return self
 
-    async def __aexit__(self, *exc_info: Any) -> bool | None:
-        return await self._block.__aexit__(*exc_info)
+    async def __aexit__(
+        self,
+        kind: type[BaseException] | None,
+        raised: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> bool:
+        assert self._body is not None
+        outcome = raised
+        try:
+            if self._body.__exit__(kind, raised, traceback):
+                outcome = None
+        except BaseException as rest:  # of an exception group, less the body's own cancellation
+            outcome = rest
+        try:
+            outcome = self._settle(await self._end_members(outcome))
+            if outcome is None or outcome is raised:
+                return outcome is None
+            context = outcome.__context__
+            try:
+                raise outcome
+            finally:  # the body's exception, which is being handled, is not this one's context
+                BaseException.__setattr__(outcome, "__context__", context)
+        finally:
+            outcome = raised = traceback = context = None  # or this frame is in a cycle with them
 
     def start_soon(
         self,
@@ -98,70 +111,20 @@ class Coordinator:
             raise TypeError(f"fn must be a plain function (use start_soon), got {fn!r}")
         name = name or name_of(fn)
         run = partial(self._call_in_thread, partial(fn, *args), name, False)
-        return self._members().start_thread(run, name)
-
-    def register_thread(self, thread: threading.Thread) -> None:
-        """Have `join` wait for a thread that was started elsewhere."""
-        if not isinstance(thread, threading.Thread):
-            raise TypeError(f"thread must be a threading.Thread, got {thread!r}")
         with self._lock:
-            if self._crew is None:
-                self._early_threads.append(thread)
-            else:
+            return self._crew.start_thread(run, name)
+
+    def register_thread(self, thread: threading.Thread | Looper) -> None:
+        """Have `join` wait for a thread that is started elsewhere."""
+        if isinstance(thread, threading.Thread):
+            with self._lock:
                 self._crew.adopt(thread)
-
-    def should_stop(self) -> bool:
-        return self._stopped_at is not None
-
-    def request_stop(self, ex: BaseException | ExcInfo | None = None) -> None:
-        """Ask everything to stop, and report `ex`. After `join`, an error is raised at once."""
-        error = ex[1] if isinstance(ex, tuple) and len(ex) == 3 else ex
-        if not isinstance(error, BaseException | None):
-            raise TypeError(f"ex must be an exception or an exc_info tuple, got {ex!r}")
-        if self._joined and error is not None and not self._is_clean(error):
-            raise error
-        self._report(error)
-
-    def clear_stop(self) -> None:
-        """Reset the stop flag, the reported error and `joined`."""
-        with self._lock:
-            if self._stopped_at is not None:
-                self._stop_callbacks.clear()
-            self._stopped_at = self._error = None
-            self._joined = self._error_was_raised = False
-            if self._crew is not None:
-                self._crew.on_loop(self._limit_body)
-
-    @contextlib.contextmanager
-    def stop_on_exception(self) -> Iterator[None]:
-        """Report an exception from the block. Cancellation and `KeyboardInterrupt` pass."""
-        try:
-            yield
-        except Exception as error:
-            self.request_stop(error)
-
-    def raise_requested_exception(self) -> None:
-        if (error := self._error) is not None:
-            raise error
-
-    @property
-    def joined(self) -> bool:
-        return self._joined
-
-    @property
-    def blocking(self) -> BlockingCoordinator:
-        """The waiting call, for threads."""
-        return BlockingCoordinator(self)
-
-    async def wait_for_stop(self, timeout: float | None = None) -> bool:
-        """Return true once a stop is requested, or false after `timeout` seconds."""
-        timeout = _checks.optional_seconds("timeout", timeout)
-        await take_turns()
-        return await self._stopped.wait(self.should_stop, timeout)
+        elif getattr(thread, "_coord", None) is not self:  # our own Loopers are members already
+            raise TypeError(f"thread must be a threading.Thread, got {thread!r}")
 
     async def join(
         self,
-        threads: Iterable[threading.Thread] | None = None,
+        threads: Iterable[threading.Thread | Looper] | None = None,
         stop_grace_period_secs: float | None = None,
     ) -> None:
         """Wait until all tasks and threads have ended, then raise the reported error, once.
@@ -172,196 +135,142 @@ class Coordinator:
         grace = _checks.optional_seconds("stop_grace_period_secs", stop_grace_period_secs)
         for thread in threads or ():
             self.register_thread(thread)
-        if not self._left:
-            crew = self._members()
-            if any(task.id == anyio.get_current_task().id for task in tuple(crew.tasks)):
-                raise RuntimeError("a task cannot join its own Coordinator")
-            await self._wait_for_members(self._grace if grace is None else grace)
-        if (error := self._finish()) is not None:
-            raise error
+        if any(task.id == anyio.get_current_task().id for task in tuple(self._crew.tasks)):
+            raise RuntimeError("a task cannot join its own Coordinator")
+        await self._wait_for_members(self._grace if grace is None else grace)
+        try:
+            if (error := self._finish()) is not None:
+                raise error
+        finally:
+            del error
 
     def __repr__(self) -> str:
         state = "joined" if self._joined else "stopping" if self.should_stop() else "running"
         return f"<Coordinator, {state}>"
 
     def _members(self) -> Crew:
-        if self._crew is None:
-            raise RuntimeError("use a Coordinator inside `async with Coordinator() as coord:`")
         return self._crew
 
     def _start_task(self, run: AsyncAction, name: str, cancel_on_stop: bool) -> Task:
         with self._lock:
-            task = self._members().start_task(run, name, cancel_on_stop=cancel_on_stop)
+            task = self._crew.start_task(run, name, cancel_on_stop=cancel_on_stop)
             if cancel_on_stop and self.should_stop():
-                self._members().cancel(task)
+                self._crew.cancel(task)
         return task
 
-    def _call_in_thread(self, fn: Callable[[], object], name: str, cancel_on_stop: bool) -> None:
+    def _call_in_thread(self, fn: Callable[[], Any], name: str, cancel_on_stop: bool) -> None:
         """Call a plain function here, and await on the loop the coroutine that it may return."""
-        if isinstance(result := fn(), CoroutineType):
+        if (result := fn()) is not None and inspect.isawaitable(result):
             await_on_loop(result, lambda run: self._start_task(run, name, cancel_on_stop))
 
-    def _on_stop(self, callback: Callable[[BaseException | None], None]) -> None:
-        """Call `callback(error)` at the stop, and again if an error follows a clean stop."""
-        with self._lock:
-            self._stop_callbacks.append(callback)
-            if self.should_stop():
-                callback(self._error)
+    def _is_interrupted(self) -> bool:
+        """Return whether Ctrl-C struck in one of the tasks, as it can on trio."""
+        return isinstance(self._error, KeyboardInterrupt) and not self._error_was_raised
 
-    def _is_clean(self, error: BaseException) -> bool:
-        if isinstance(error, EnqueueCancelledError) and self.should_stop():
-            return True
-        return isinstance(unwrap_stop_iteration(error), self._clean_types)
-
-    def _report(self, error: BaseException | None) -> None:
-        # One lock over it all, so that `join` cannot see the stop without what the stop starts.
-        with self._lock:
-            is_news = not self.should_stop()
-            if error is not None and not self._is_clean(error):
-                is_news |= self._record(error)
-            if self._stopped_at is None:
-                self._stopped_at = monotonic()
-            if is_news:
-                for callback in tuple(self._stop_callbacks):
-                    callback(self._error)
-                self._stopped.wake_all()
-                if (crew := self._crew) is not None:
-                    for task in tuple(crew.tasks):
-                        if task.cancel_on_stop:
-                            crew.cancel(task)
-                    crew.on_loop(self._limit_body)
-                    crew.changed.wake_all()
-
-    def _record(self, error: BaseException) -> bool:
-        """Keep an error, and return whether it is now the one to raise."""
-        first = self._error
-        if error is first:
-            return False
-        if self._left:
-            logger.error("an abandoned thread failed", exc_info=error)
-            return False
-        if first is not None and not self._error_was_raised:
-            if not isinstance(error, KeyboardInterrupt):
-                note_further(first, error)
-                return False
-            note_further(error, first)
-        self._error, self._error_was_raised, self._failed_at = error, False, monotonic()
-        return True
-
-    def _limit_body(self) -> None:
-        """Give the block's body the grace period to collect an error, unless it is doing so."""
-        if self._error is None or self._error_was_raised or self._joiners:
-            self._body.deadline = math.inf
+    def _state_changed(self) -> None:
+        if self.should_stop():
+            for task in tuple(self._crew.tasks):
+                if task.cancel_on_stop:
+                    self._crew.cancel(task)
         else:
-            self._body.deadline = anyio.current_time() + self._time_left(
-                self._failed_at, self._grace
-            )
+            self._stopped_at = self._failed_at = math.inf
+        self._crew.on_loop(self._watch_clock)
+        self._crew.changed.wake_all()
 
-    def _time_left(self, since: float | None, grace: float) -> float:
-        if isinstance(self._error, KeyboardInterrupt):  # it struck in one of the tasks
-            grace = min(grace, self._interrupted_grace)
-        return grace if since is None else max(0.0, since + grace - monotonic())
+    def _watch_clock(self) -> None:
+        """Start the grace periods that are due. The body's does not run while it is in `join`."""
+        with self._lock:
+            now = anyio.current_time()
+            is_failing = self._error is not None and not self._error_was_raised
+            self._stopped_at = min(self._stopped_at, now) if self.should_stop() else math.inf
+            self._failed_at = min(self._failed_at, now) if is_failing else math.inf
+            if self._body is not None and not self._crew.dismissed:
+                deadline = math.inf if self._joiners else self._failed_at + self._grace
+                self._body.deadline = now if self._is_interrupted() else deadline
 
     async def _wait_for_members(self, grace: float) -> None:
-        crew = self._members()
+        crew = self._crew
         self._joiners += 1
         try:
-            self._limit_body()
+            self._watch_clock()
             await anyio.lowlevel.checkpoint()
-            await crew.wait(None, until=self.should_stop)
-            await crew.wait(
-                self._time_left(self._stopped_at, grace),
-                until=lambda: isinstance(self._error, KeyboardInterrupt),
-            )
-            tasks = [task.name for task in tuple(crew.tasks) if not task.cancelled]
-            doomed = set(crew.tasks)
-            crew.cancel_tasks()
-            if laggards := tasks + crew.abandon_threads():
-                message = f"still running {grace:g} s after the stop: {', '.join(laggards)}"
-                self._report(LaggardsError(message, laggards))
-            await crew.changed.wait(lambda: doomed.isdisjoint(tuple(crew.tasks)))
+            while not await crew.wait(None, until=self.should_stop):
+                self._watch_clock()
+                time_left = max(0.0, self._stopped_at + grace - anyio.current_time())
+                await crew.wait(time_left, lambda: self._is_interrupted() or not self.should_stop())
+                if self.should_stop():  # or else `clear_stop` has called off the grace period
+                    interrupted = self._is_interrupted()
+                    await (self._wind_down() if interrupted else self._remove_laggards(grace))
+                    break
         finally:
             self._joiners -= 1
-            self._limit_body()
+            self._watch_clock()
 
-    def _finish(self) -> BaseException | None:
-        """Mark the Coordinator as joined, and return the error that has yet to be raised."""
-        with self._lock:
-            self._joined = True
-            error = None if self._error_was_raised else self._error
-            self._error_was_raised = self._error is not None
-            if self._crew is not None:
-                self._limit_body()
-            return error
+    async def _remove_laggards(self, grace: float) -> None:
+        crew = self._crew
+        tasks = tuple(crew.tasks)
+        laggards = [task.name for task in tasks if not task.cancelled] + crew.abandon_threads()
+        crew.cancel_tasks()
+        if laggards:
+            message = f"still running {grace:g} s after the stop: {', '.join(laggards)}"
+            self._stop(LaggardsError(message, laggards))
+        await crew.changed.wait(lambda: not any(task in crew.tasks for task in tasks))
 
-    @contextlib.asynccontextmanager
-    async def _own_task_group(self) -> AsyncIterator[None]:
-        interruption: BaseException | None = None
+    async def _wind_down(self) -> None:
+        self._report(None)
+        self._crew.cancel_tasks()
         try:
-            # No exception is let into the group, which would wrap it in an ExceptionGroup.
-            async with anyio.create_task_group() as group:
-                self._body = anyio.CancelScope()
-                with self._lock:
-                    self._crew = crew = Crew(group, self._lock, self._report)
-                    while self._early_threads:
-                        crew.adopt(self._early_threads.pop())
+            with anyio.CancelScope(shield=True):
+                await self._crew.wait(min(self._grace, self._interrupted_grace))
+        finally:
+            if names := self._crew.abandon_threads():
+                logger.warning("abandoned threads that are still running: %s", ", ".join(names))
+
+    async def _end_members(self, raised: BaseException | None) -> BaseException | None:
+        """Stop and join, given what the body raised. Return the cancellation or Ctrl-C, if any."""
+        interruption = None if isinstance(raised, Exception) else raised
+        try:
+            if interruption is None:
                 try:
-                    try:
-                        with self._body:
-                            self._limit_body()
-                            yield
-                    except Exception as error:
-                        self._error_was_raised &= error is not self._error
-                        self._report(error)
-                    self._report(None)
+                    with self._lock:
+                        if raised is self._error:  # from `join`, and not caught
+                            self._error_was_raised = False
+                        self._report(raised)
                     await self._wait_for_members(self._grace)
                 except BaseException as error:
                     interruption = error
-                    await self._wind_down(crew)
-                finally:
-                    crew.dismiss()
+            if interruption is not None:
+                await self._wind_down()
+        except BaseException as error:  # a second interruption: wait for threads no longer
+            interruption = error
+        self._crew.dismiss()
+        try:
+            # No exception is let into the group, which would wrap it in an ExceptionGroup.
+            await self._group.__aexit__(None, None, None)
+        except BaseExceptionGroup as group:  # Ctrl-C, in the few lines around a task
+            interruption = group.exceptions[0]
         except BaseException as error:
-            interruption = interruption or error
+            if interruption is None or isinstance(error, KeyboardInterrupt):
+                interruption = error
+        try:
+            return interruption
+        finally:
+            del interruption, raised
+
+    def _settle(self, interruption: BaseException | None) -> BaseException | None:
+        """Let go of all that the block held, and return what it must raise."""
         with self._lock:
             failure = self._finish()
-            self._left = True
+            # The error's traceback leads back here, so keeping it would keep its frames alive.
+            self._error, self._left = None, True
             self._stop_callbacks.clear()
-        try:
-            if failure is not None and isinstance(interruption, KeyboardInterrupt | SystemExit):
-                note_further(interruption, failure)
-                failure = None
-            if (outcome := failure or interruption) is not None:
-                _raise_unchained(outcome)
-        finally:
-            failure = interruption = outcome = None  # or this frame is in a cycle with them
-
-    async def _wind_down(self, crew: Crew) -> None:
-        self._report(None)
-        crew.cancel_tasks()
-        try:
-            with anyio.CancelScope(shield=True):
-                await crew.wait(min(self._grace, self._interrupted_grace))
-        finally:
-            if names := crew.abandon_threads():
-                logger.warning("abandoned threads that are still running: %s", ", ".join(names))
-
-
-def _raise_unchained(error: BaseException) -> None:
-    """Raise `error` with the context that it has, not the one that is being handled."""
-    context = error.__context__
-    try:
-        raise error
-    finally:
-        error.__context__ = context
-        del error, context
-
-
-class BlockingCoordinator:
-    """`coord.blocking`: the waiting call, for threads."""
-
-    def __init__(self, coord: Coordinator) -> None:
-        self._coord = coord
-
-    def wait_for_stop(self, timeout: float | None = None) -> bool:
-        refuse_on_loop("await coord.wait_for_stop()")
-        return block_on(self._coord.wait_for_stop(timeout))
+            self._crew = Crew(None, self._lock, log_late_failure)
+        while self._cleanups:
+            self._cleanups.pop()()
+        if enclosing.get(None) is self:
+            enclosing.reset(self._token)
+        del self._group, self._token
+        if failure is not None and isinstance(interruption, KeyboardInterrupt | SystemExit):
+            note_further(interruption, failure)
+            return interruption
+        return interruption if failure is None else failure

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
+import inspect
 import threading
 from collections import deque
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine, Iterable
 from concurrent.futures import Future
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import anyio
 from anyio.abc import TaskGroup
 
 from .._queues._waiting import Signal, current_backend
-from ._functions import context_for_thread
+from ._functions import context_for_thread, is_async
 
 T = TypeVar("T")
 AsyncAction = Callable[[], Awaitable[object]]
@@ -37,30 +40,36 @@ class Crew:
     """A task group that any thread can use, and the threads that belong with it.
 
     Make it in the task that owns `group`, and `dismiss` it before leaving the group. A member's
-    exception goes to `report`, and never to the group.
+    exception goes to `report`, and never to the group. Without a group it starts nothing, and
+    only waits for the threads that it adopts.
     """
 
     def __init__(
-        self, group: TaskGroup, lock: threading.RLock, report: Callable[[BaseException], None]
+        self,
+        group: TaskGroup | None,
+        lock: threading.RLock,
+        report: Callable[[BaseException], None],
+        adopted: Iterable[threading.Thread] = (),
     ) -> None:
         self._group = group
         self._lock = lock
         self._report = report
         self._loop_thread = threading.get_ident()
-        self._dismissed = False
+        self.dismissed = group is None
         self._requests: deque[Callable[[], object]] = deque()
         self._requested = Signal()
         self.changed = Signal()  # woken whenever a member ends
         self.tasks: dict[Task, None] = {}
         # A thread maps to True while it has yet to wake `changed`. The others must be polled.
-        self._threads: dict[threading.Thread, bool] = {}
-        group.start_soon(self._serve_requests, name="asyncpipe coordinator")
+        self.threads = dict.fromkeys(adopted, False)
+        if group is not None:
+            group.start_soon(self._serve_requests, name="asyncpipe coordinator")
 
     def on_loop(self, action: Callable[[], object]) -> None:
         """Call `action` on the group's loop: now if that is where we are, or else soon."""
         if threading.get_ident() == self._loop_thread and current_backend() is not None:
             action()
-        else:
+        elif not self.dismissed:
             self._requests.append(action)
             self._requested.wake_one()
 
@@ -71,10 +80,10 @@ class Crew:
         task = Task(name, cancel_on_stop)
         with self._lock:
             self._refuse_if_dismissed()
+            assert self._group is not None
             self.tasks[task] = None
-            self.on_loop(
-                lambda: self._group.start_soon(self._run_task, task, run, shield, name=name)
-            )
+            start = self._group.start_soon
+            self.on_loop(lambda: start(self._run_task, task, run, shield, name=name))
         return task
 
     def cancel(self, task: Task) -> None:
@@ -95,27 +104,27 @@ class Crew:
             self._refuse_if_dismissed()
             self._forget_ended_threads()
             thread.start()
-            self._threads[thread] = True
+            self.threads[thread] = True
         return thread
 
     def adopt(self, thread: threading.Thread) -> None:
         with self._lock:
-            self._threads.setdefault(thread, False)
+            self.threads.setdefault(thread, False)
         self.changed.wake_all()
 
     def abandon_threads(self) -> list[str]:
         """Stop waiting for the threads that still run, and return their names."""
         with self._lock:
-            self._forget_ended_threads()
-            names = [thread.name for thread in self._threads]
-            self._threads.clear()
+            names = [thread.name for thread in self.threads if thread.is_alive()]
+            self.threads.clear()
         return names
 
     async def wait(self, timeout: float | None, until: Callable[[], bool] = bool) -> bool:
         """Wait for every member to end, for `until()` or the timeout. Return whether all ended."""
 
         def must_poll() -> bool:
-            return not all(tuple(self._threads.values()))
+            with self._lock:
+                return any(not says and thread.ident for thread, says in self.threads.items())
 
         pause = 0.0
         with anyio.move_on_after(timeout):
@@ -130,15 +139,17 @@ class Crew:
     def dismiss(self) -> None:
         """Refuse new members and cancel every task, so that the group can be left."""
         with self._lock:
-            self._dismissed = True
+            self.dismissed = True
         self._run_requests()
         self.cancel_tasks()
         self._requested.wake_one()
 
     async def _serve_requests(self) -> None:
         with anyio.CancelScope(shield=True):
-            while not self._dismissed:
-                await self._requested.wait(lambda: self._requests or self._dismissed)
+            while not self.dismissed:
+                # A shutdown handler may cancel every task, and the others still need this one.
+                with contextlib.suppress(asyncio.CancelledError):
+                    await self._requested.wait(lambda: self._requests or self.dismissed)
                 self._run_requests()
 
     def _run_requests(self) -> None:
@@ -153,9 +164,9 @@ class Crew:
                     task.scope.cancel()
                 await run()
         except BaseException as error:
-            if is_unwinding(error):
-                raise
-            self._report(uncancelled(error))
+            # The task ends here anyway, and anyio answers one `Task.cancel()` by cancelling all.
+            if not is_unwinding(error):
+                self._report(uncancelled(error))
         finally:
             with self._lock:
                 del self.tasks[task]
@@ -170,47 +181,84 @@ class Crew:
             self._report(uncancelled(error))
         finally:
             with self._lock:
-                if (thread := threading.current_thread()) in self._threads:
-                    self._threads[thread] = False
+                if (thread := threading.current_thread()) in self.threads:
+                    self.threads[thread] = False
             self.changed.wake_all()
 
     def _is_idle(self) -> bool:
         with self._lock:
             self._forget_ended_threads()
-            return not self.tasks and not self._threads
+            return not self.tasks and not any(thread.ident for thread in self.threads)
 
     def _forget_ended_threads(self) -> None:
-        for thread, will_say in tuple(self._threads.items()):
-            if not will_say and not thread.is_alive():
-                del self._threads[thread]
+        for thread, will_say in tuple(self.threads.items()):
+            # An adopted thread has no `ident` until its owner starts it.
+            if not will_say and thread.ident and not thread.is_alive():
+                del self.threads[thread]
 
     def _refuse_if_dismissed(self) -> None:
-        if self._dismissed:
-            raise RuntimeError("the Coordinator's `async with` block has been left")
+        if self.dismissed:
+            raise RuntimeError("a Coordinator starts work only inside its `async with` block")
 
 
-def await_on_loop(coroutine: Coroutine[Any, Any, T], start: Callable[[AsyncAction], object]) -> T:
+def await_on_loop(coroutine: Awaitable[T], start: Callable[[AsyncAction], object]) -> T:
     """From a thread, await `coroutine` in the task that `start` makes for it.
 
     Raises `Stopped` if that task is cancelled, or can no longer start.
     """
     outcome: Future[T] = Future()
-
-    async def run() -> None:
-        try:
-            outcome.set_result(await coroutine)
-        except BaseException as error:
-            if is_unwinding(error):
-                outcome.set_exception(Stopped())
-                raise
-            outcome.set_exception(uncancelled(error))
-
     try:
-        start(run)
+        start(partial(_await_into, outcome, coroutine))
     except RuntimeError:
-        coroutine.close()
+        if isinstance(coroutine, Coroutine):
+            coroutine.close()
         raise Stopped from None
-    return outcome.result()
+    try:
+        return outcome.result()
+    finally:
+        del outcome  # or this frame is in a cycle with the error
+
+
+async def _await_into(outcome: Future[T], coroutine: Awaitable[T]) -> None:
+    try:
+        outcome.set_result(await coroutine)
+    except BaseException as error:
+        if is_unwinding(error):
+            outcome.set_exception(Stopped())
+            raise
+        outcome.set_exception(uncancelled(error))
+    finally:
+        del outcome
+
+
+async def call_from_task(crew: Crew, fn: Callable[[], Any], name: str) -> Any:
+    """Call a function of either kind from a task: a plain one in a new thread of `crew`."""
+    if is_async(fn):
+        return await fn()
+    outcome: Future[Any] = Future()
+
+    def call() -> None:
+        try:
+            outcome.set_result(fn())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    crew.start_thread(call, name)
+    try:
+        await crew.changed.wait(outcome.done)
+    except BaseException:
+        outcome.add_done_callback(partial(_disown, crew))
+        raise
+    result = outcome.result()
+    return await result if inspect.isawaitable(result) else result
+
+
+def _disown(crew: Crew, outcome: Future[Any]) -> None:
+    """Deal with the outcome of a call whose caller was cancelled."""
+    if (error := outcome.exception()) is not None:
+        crew._report(error)
+    elif isinstance(result := outcome.result(), Coroutine):
+        result.close()
 
 
 def is_unwinding(error: BaseException) -> bool:

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Mapping
-from concurrent.futures import Future
 from functools import partial
 from typing import Any, Self
 
+import anyio
+
 from .. import _checks
-from .._queues._waiting import Signal, block_on, current_backend, new_waiter, take_turns
+from .._queues._waiting import Signal, block_on, new_waiter, take_turns
 from ._coordinator import Coordinator
+from ._crew import call_from_task
 from ._functions import is_async, name_of
 
 
@@ -46,6 +49,7 @@ class Looper:
         self._target = None if target is None else partial(target, *(args or ()), **(kwargs or {}))
         self._started = False
         self._alive = False
+        self._task_id: int | None = None
         self._ended = Signal()
 
     @classmethod
@@ -65,6 +69,7 @@ class Looper:
         return looper
 
     def start(self) -> None:
+        """Start the calls, as a member of the Coordinator."""
         if self._started:
             raise RuntimeError(f"looper {self.name!r} can be started only once")
         self._coord._members()._refuse_if_dismissed()
@@ -80,10 +85,13 @@ class Looper:
         timeout = _checks.optional_seconds("timeout", timeout)
         if not self._started:
             raise RuntimeError(f"looper {self.name!r} cannot be joined before it is started")
+        if self._alive and self._task_id == anyio.get_current_task().id:
+            raise RuntimeError(f"looper {self.name!r} cannot join itself")
         await take_turns()
         await self._ended.wait(lambda: not self._alive, timeout)
 
     def is_alive(self) -> bool:
+        """Return whether the looper has been started and has not ended."""
         return self._alive
 
     def start_loop(self) -> Any:
@@ -101,10 +109,12 @@ class Looper:
         return f"<Looper {self.name!r}, {state}>"
 
     async def _live(self, in_task: bool) -> None:
+        """The whole life, in a task or, since its waits then block, in a thread."""
         coord, now = self._coord, new_waiter().now
+        self._task_id = anyio.get_current_task().id if in_task else None
         try:
             with coord.stop_on_exception():
-                await self._call_hook("start_loop")
+                await self._call_hook("start_loop", in_task)
                 first, ticks = now(), 0
                 while not coord.should_stop():
                     if in_task:
@@ -113,34 +123,19 @@ class Looper:
                         coord._call_in_thread(self.run_loop, self.name, False)
                     pause = 0.0
                     if self._interval:
-                        ticks = max(ticks, int((now() - first) / self._interval)) + 1
+                        ticks = max(ticks + 1, math.ceil((now() - first) / self._interval))
                         pause = max(0.0, first + ticks * self._interval - now())
                     await coord.wait_for_stop(pause)
-                await self._call_hook("stop_loop")
+                await self._call_hook("stop_loop", in_task)
         finally:
             self._alive = False
             self._ended.wake_all()
 
-    async def _call_hook(self, name: str) -> None:
+    async def _call_hook(self, name: str, in_task: bool) -> None:
         hook = getattr(self, name)
         if getattr(hook, "__func__", None) is getattr(Looper, name):
             return
-        if current_backend() is None:
-            self._coord._call_in_thread(hook, self.name, False)
-        elif is_async(hook):
-            await hook()
+        if in_task:
+            await call_from_task(self._coord._members(), hook, self.name)
         else:
-            outcome: Future[None] = Future()
-            done = Signal()
-
-            def call() -> None:
-                try:
-                    self._coord._call_in_thread(hook, self.name, False)
-                    outcome.set_result(None)
-                except BaseException as error:
-                    outcome.set_exception(error)
-                done.wake_all()
-
-            self._coord.start_thread(call, name=self.name)
-            await done.wait(outcome.done)
-            outcome.result()
+            self._coord._call_in_thread(hook, self.name, False)

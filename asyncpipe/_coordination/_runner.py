@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import contextlib
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 from .. import _checks
-from .._errors import OutOfRangeError, unwrap_stop_iteration
+from .._errors import EnqueueCancelledError, OutOfRangeError, add_note, unwrap_stop_iteration
 from .._queues import Queue
 from .._queues._waiting import take_turns
+from . import _proto
 from ._coordinator import Coordinator
 from ._crew import is_unwinding, uncancelled
 from ._functions import is_async, name_of
@@ -61,6 +62,7 @@ class QueueRunner:
             raise ValueError("queue_closed_exception_types must not be empty")
         self._lock = threading.Lock()
         self._running = 0
+        self._was_started = False
         self._exceptions: list[BaseException] = []
 
     @property
@@ -102,7 +104,7 @@ class QueueRunner:
         """
         if not isinstance(coord, Coordinator):
             raise TypeError(f"coord must be a Coordinator (or use `await run()`), got {coord!r}")
-        self._start(coord, coord._report)
+        self._start(coord, alone=False)
 
     async def run(self) -> None:
         """Run the ops to their ends, without a Coordinator.
@@ -111,80 +113,115 @@ class QueueRunner:
         op has ended.
         """
         async with Coordinator() as coord:
-            if not self._start(coord, self._collect):
+            if not self._start(coord, alone=True):
                 raise RuntimeError(f"{self!r} is running already")
-            await coord.join()
+            try:
+                await coord.join()
+            except Exception as error:  # from `close_op`
+                self._exceptions.append(error)
 
-    def _collect(self, error: BaseException) -> None:
-        if isinstance(error, KeyboardInterrupt):
-            raise error
-        self._exceptions.append(error)
+    def to_proto(self, export_scope: str | None = None) -> Any:
+        """Describe the runner as a `QueueRunnerDef` message, which TensorFlow can parse.
 
-    def _start(self, coord: Coordinator, report: Callable[[BaseException], None]) -> bool:
+        Ops are named by `__name__`, or else `<queue name>_enqueue_<index>`. `export_scope` is
+        taken off the names; if the queue lies outside it, the result is `None`.
+        """
+        return _proto.describe(self, export_scope)
+
+    @classmethod
+    def from_proto(
+        cls, message_or_bytes: Any, objects: Mapping[str, Any], import_scope: str | None = None
+    ) -> Self:
+        """Make a runner from a `QueueRunnerDef`, looking its names up in `objects`.
+
+        `import_scope` is put before each name. Nothing is imported or unpickled.
+        """
+        return cls(*_proto.resolve(message_or_bytes, objects, import_scope))
+
+    def _start(self, coord: Coordinator, *, alone: bool) -> bool:
         coord._members()._refuse_if_dismissed()
         with self._lock:
             if self._running:
                 return False
-            self._running = len(self._ops)
-            self._exceptions = []
-        cancel_ops = [self._cancel_op]
-
-        def on_stop(error: BaseException | None) -> None:
-            if (error := error or next(iter(self._exceptions), None)) is not None:
-                self._queue.close(error=error)
-            if cancel_ops:
-                self._start_closer(coord, cancel_ops.pop())
-
-        coord._on_stop(on_stop)
-        for number, op in enumerate(self._ops):
-            name = f"{self.name}: {name_of(op)} {number}"
-            guard = partial(self._guard, coord, report)
-            if is_async(op):
-                coord._start_task(partial(_repeat_in_task, coord, op, guard), name, True)
-            else:
-                coord.start_thread(_repeat_in_thread, coord, op, guard, name, name=name)
+            self._running, self._was_started, self._exceptions = len(self._ops), True, []
+        self._queue._before_dequeue_waits = None
+        _Shift(self, coord, alone).start()
         return True
 
+
+class _Shift:
+    """One start of a runner's ops. If it is `alone`, the Coordinator is that of `run`."""
+
+    def __init__(self, runner: QueueRunner, coord: Coordinator, alone: bool) -> None:
+        self._runner, self._coord, self._alone = runner, coord, alone
+        self._was_stopped = False  # unlike the Coordinator's flag, this one is never cleared
+
+    def start(self) -> None:
+        self._coord._on_stop(self._stop)
+        for number, op in enumerate(self._runner._ops):
+            name = f"{self._runner.name}: {name_of(op)} {number}"
+            if is_async(op):
+                self._coord._start_task(partial(self._repeat_in_task, op, name), name, True)
+            else:
+                self._coord.start_thread(self._repeat_in_thread, op, name, name=name)
+
+    def _is_over(self) -> bool:
+        return self._was_stopped or self._coord.should_stop()
+
+    async def _repeat_in_task(self, op: Any, name: str) -> None:
+        with self._guard(name):
+            while not self._is_over():
+                await op()
+                await take_turns()
+
+    def _repeat_in_thread(self, op: Op, name: str) -> None:
+        with self._guard(name):
+            while not self._is_over():
+                self._coord._call_in_thread(op, name, True)
+
     @contextlib.contextmanager
-    def _guard(self, coord: Coordinator, report: Callable[[BaseException], None]) -> Iterator[None]:
+    def _guard(self, name: str) -> Iterator[None]:
         """Surround one op's life: report its failure, and close the queue after the last."""
+        runner = self._runner
         try:
             yield
         except BaseException as error:
             if is_unwinding(error):
-                coord.request_stop()
+                if not self._was_stopped:
+                    self._coord.request_stop()
                 raise
-            if not isinstance(unwrap_stop_iteration(error), self._end_types):
-                report(uncancelled(error))
+            if not isinstance(unwrap_stop_iteration(error), runner._end_types):
+                self._fail(uncancelled(error), name)
         finally:
-            with self._lock:
-                self._running -= 1
-                was_last = not self._running
-            if was_last and not coord.should_stop():
-                if self._exceptions:
-                    self._queue.close(error=self._exceptions[0])
-                self._start_closer(coord, self._close_op)
+            with runner._lock:
+                runner._running -= 1
+                was_last = not runner._running
+            if was_last and not self._is_over():
+                self._close(None, runner._close_op)
 
-    def _start_closer(self, coord: Coordinator, op: Any) -> None:
-        if op is self._default_close_op or op is self._default_cancel_op:
-            op()
-        elif is_async(op):
-            coord.start_soon(op, name=f"{self.name}: {name_of(op)}")
+    def _fail(self, error: BaseException, name: str) -> None:
+        if isinstance(error, EnqueueCancelledError) and self._is_over():
+            return
+        if error is not self._coord._error:  # that one has only come down from another queue
+            add_note(error, f"in the enqueue op {name!r}")
+        if self._alone and not isinstance(error, KeyboardInterrupt):
+            self._runner._exceptions.append(error)
         else:
-            coord.start_thread(op, name=f"{self.name}: {name_of(op)}")
+            self._coord._report(error)
 
+    def _stop(self, error: BaseException | None) -> None:
+        # `run` stops its Coordinator once the ops have ended, and that cancels nothing.
+        is_due = not self._was_stopped and (self._runner._running or not self._alone)
+        self._was_stopped = True
+        self._close(error, self._runner._cancel_op if is_due else None)
 
-Guard = Callable[[], contextlib.AbstractContextManager[None]]
-
-
-async def _repeat_in_task(coord: Coordinator, op: Any, guard: Guard) -> None:
-    with guard():
-        while not coord.should_stop():
-            await op()
-            await take_turns()
-
-
-def _repeat_in_thread(coord: Coordinator, op: Op, guard: Guard, name: str) -> None:
-    with guard():
-        while not coord.should_stop():
-            coord._call_in_thread(op, name, True)
+    def _close(self, error: BaseException | None, op: Any) -> None:
+        """Close the queue with the first error, if there is one, and then start `op`."""
+        runner = self._runner
+        if (error := next(iter(runner._exceptions), error)) is not None:
+            runner.queue.close(error=error)
+        if op is runner._default_close_op or op is runner._default_cancel_op:
+            op()
+        elif op is not None:
+            start = self._coord.start_soon if is_async(op) else self._coord.start_thread
+            start(op, name=f"{runner.name}: {name_of(op)}")
