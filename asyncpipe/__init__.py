@@ -1,5 +1,7 @@
 """Input pipelines for asyncio and trio."""
 
+from ._batcher import Batcher
+from ._collate import pad, stack
 from ._coordination import Coordinator, Looper, QueueRunner
 from ._errors import (
     AsyncPipeError,
@@ -12,11 +14,27 @@ from ._errors import (
     QueueClosedError,
     WorkerDiedError,
 )
-from ._offload import ThreadExecutor
+from ._offload import ProcessExecutor, ThreadExecutor
+from ._pipeline import (
+    Pipeline,
+    Run,
+    list_files,
+    merge,
+    mix,
+    read_csv,
+    read_fixed_length,
+    read_jsonl,
+    read_lines,
+    read_parquet,
+    read_tar,
+    read_tfrecord,
+    source,
+)
 from ._queues import FIFOQueue, PriorityQueue, Queue, RandomShuffleQueue
 
 __all__ = [
     "AsyncPipeError",
+    "Batcher",
     "CheckpointError",
     "Coordinator",
     "DataError",
@@ -26,11 +44,27 @@ __all__ = [
     "Looper",
     "OutOfRangeError",
     "OverloadedError",
+    "Pipeline",
     "PriorityQueue",
+    "ProcessExecutor",
     "Queue",
     "QueueClosedError",
     "QueueRunner",
     "RandomShuffleQueue",
+    "Run",
     "ThreadExecutor",
     "WorkerDiedError",
+    "list_files",
+    "merge",
+    "mix",
+    "pad",
+    "read_csv",
+    "read_fixed_length",
+    "read_jsonl",
+    "read_lines",
+    "read_parquet",
+    "read_tar",
+    "read_tfrecord",
+    "source",
+    "stack",
 ]

@@ -1,0 +1,5 @@
+"""Dynamic batching for services."""
+
+from ._batcher import Batcher
+
+__all__ = ["Batcher"]
