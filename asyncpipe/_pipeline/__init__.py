@@ -1,0 +1,30 @@
+"""Pipelines: a description (`_pipeline`, `_stages`), its plan (`_plan`) and a run (`_run`)."""
+
+from ._pipeline import Pipeline, merge, mix, source
+from ._readers import (
+    list_files,
+    read_csv,
+    read_fixed_length,
+    read_jsonl,
+    read_lines,
+    read_parquet,
+    read_tar,
+    read_tfrecord,
+)
+from ._run import Run
+
+__all__ = [
+    "Pipeline",
+    "Run",
+    "list_files",
+    "merge",
+    "mix",
+    "read_csv",
+    "read_fixed_length",
+    "read_jsonl",
+    "read_lines",
+    "read_parquet",
+    "read_tar",
+    "read_tfrecord",
+    "source",
+]

@@ -1,0 +1,98 @@
+"""The worker that calls a map's function itself, as a task or in a thread."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable
+from time import monotonic, perf_counter
+from types import CoroutineType
+from typing import Any
+
+import anyio
+
+from .._coordination._crew import is_unwinding
+from .._coordination._functions import is_async
+from .._queues._waiting import take_turns, time_slice
+from ._pool import NoOutput, Pool
+from ._random import generator_for
+
+_FIRST_BACKOFF = 0.05
+_LONGEST_BACKOFF = 5.0
+
+# Threads that make calls this short lose more in passing the GIL around than they gain.
+_QUICK_CALL = 20e-6
+_CALLS_JUDGED = 128
+_STANDBY = 0.002
+
+
+async def call_each(pool: Pool) -> None:
+    here, stage, key = pool.here, pool.stage, pool.key
+    fn, on_loop, always_await = stage.fn, stage.on_loop, is_async(stage.fn)
+    trace = here.engine.trace if here.owner is here else None
+    lane = anyio.get_current_task().id % 1_000_000_007 if on_loop and trace else None
+    outcome: Any
+    calls, judged_at = 0, monotonic()
+    while True:
+        if (claim := pool.claim()) is None:
+            outcome = item = None  # a resting worker keeps nothing alive
+            if await pool.rest():
+                continue
+            return
+        index, item = claim
+        began = perf_counter() if trace else 0.0
+        outcome, tries = NoOutput(), 0
+        while index not in pool.known_skips:
+            try:
+                outcome = fn(item) if key is None else fn(item, generator_for(key, index))
+                if always_await or type(outcome) is CoroutineType:
+                    if stage.timeout is not None:
+                        outcome = within(stage.timeout, outcome)
+                    outcome = await outcome if on_loop else here.await_on_loop(outcome)
+                if stage.filters:
+                    outcome = item if outcome else NoOutput()
+            except BaseException as error:
+                if is_unwinding(error) or (on_loop and isinstance(error, KeyboardInterrupt)):
+                    raise
+                if await back_off(pool, error, tries := tries + 1):
+                    continue
+                outcome = pool.fail(error, index, item)
+            break
+        if trace:
+            trace.add(here.node.name, began, perf_counter(), lane)
+        pool.publish(index, outcome)
+        if on_loop:
+            if monotonic() >= time_slice.ends:
+                await take_turns()
+        elif (calls := calls + 1) == _CALLS_JUDGED:
+            if monotonic() - judged_at < _CALLS_JUDGED * _QUICK_CALL:
+                await _stand_by(pool)
+            calls, judged_at = 0, monotonic()
+
+
+async def back_off(pool: Pool, error: BaseException, tries: int) -> bool:
+    """After so many failed tries, wait and return true if another should follow."""
+    here = pool.here
+    if tries > pool.stage.retries or not isinstance(error, Exception):
+        return False
+    pause = min(_FIRST_BACKOFF * 2 ** min(tries - 1, 16), _LONGEST_BACKOFF)
+    return not await here.stopping.wait(lambda: here.stopped, pause)
+
+
+async def within(timeout: float, call: Awaitable[Any]) -> Any:
+    with anyio.move_on_after(timeout):
+        return await call
+    raise timed_out(timeout)
+
+
+def timed_out(timeout: float) -> TimeoutError:
+    return TimeoutError(f"the call took longer than timeout={timeout:g}")
+
+
+async def _stand_by(pool: Pool) -> None:
+    """Leave the work to another thread, for as long as that keeps up the pace."""
+    here = pool.here
+    while here.node.calls.running > 1:
+        claimed, began = pool.claimed, monotonic()
+        with here.node.calls.paused():
+            await here.stopping.wait(lambda: here.stopped, _STANDBY)
+        if (pool.claimed - claimed) * _QUICK_CALL < monotonic() - began:
+            return

@@ -1,0 +1,70 @@
+"""Sees to it that every error of a run is raised, noted on the one that is, or logged."""
+
+import logging
+import threading
+from collections import deque
+
+from .._errors import note_further
+
+logger = logging.getLogger("asyncpipe")
+
+_MOST_KEPT = 32
+
+
+class Failures:
+    def __init__(self) -> None:
+        self._lock = threading.RLock()
+        self._unseen: deque[BaseException] = deque()
+        self._seen: BaseException | None = None
+        self._in_cleanup: list[BaseException] = []
+        self._settled = False
+
+    def add(self, failure: BaseException) -> None:
+        """Keep a stage's failure, which is also on its way to the consumer with the items."""
+        with self._lock:
+            self._unseen.append(failure)
+            if self._settled or len(self._unseen) > _MOST_KEPT:
+                _log(self._unseen.popleft())
+
+    def add_cleanup_error(self, error: BaseException) -> None:
+        with self._lock:
+            if self._settled:
+                logger.error("an abandoned stage failed to clean up", exc_info=error)
+            else:
+                self._in_cleanup.append(error)
+
+    def deliver(self, failure: BaseException) -> None:
+        """The consumer is about to get `failure`: the others become its notes."""
+        with self._lock:
+            self._seen = failure
+            while self._unseen:
+                note_further(failure, self._unseen.popleft())
+
+    def settle(self, leaving: BaseException | None) -> None:
+        """Close the books. `leaving` is the exception with which the block is being left."""
+        with self._lock:
+            self._settled = True
+            if leaving is not None and leaving is self._seen:
+                self.deliver(leaving)
+            while self._unseen:
+                if (failure := self._unseen.popleft()) is not self._seen:
+                    _log(failure)
+            self._seen = None
+            errors, self._in_cleanup = self._in_cleanup, []
+        if errors:
+            # A cancellation would swallow the notes, so there the error takes its place.
+            stays = isinstance(leaving, Exception | KeyboardInterrupt | SystemExit)
+            first = leaving if leaving is not None and stays else errors[0]
+            for error in errors:
+                note_further(first, error)
+            if first is not leaving:
+                raise first
+
+
+def _log(failure: BaseException) -> None:
+    logger.warning(
+        "the consumer never reached this error: %s: %s",
+        type(failure).__name__,
+        failure,
+        exc_info=failure,
+    )

@@ -1,0 +1,460 @@
+"""The description of a pipeline: each method checks its arguments and adds a stage."""
+
+from __future__ import annotations
+
+import logging
+import math
+import numbers
+import os
+from collections.abc import AsyncIterable, Awaitable, Callable, Iterable, Iterator, Mapping
+from concurrent.futures import Executor
+from dataclasses import replace
+from itertools import compress, pairwise
+from typing import (
+    TYPE_CHECKING,
+    Any,
+    Generic,
+    Literal,
+    NoReturn,
+    Protocol,
+    TypeAlias,
+    TypedDict,
+    TypeVar,
+    Unpack,
+    overload,
+)
+
+from .. import _checks
+from .._collate import pad, stack, unstack
+from .._coordination._functions import is_async, name_of
+from ._engine import Engine
+from ._monitor import Trace, progress_bar
+from ._run import Run, known_length
+from ._stage import Described, Stage, called
+from ._stages.batches import Batch, Bucket
+from ._stages.combine import Chain, Merge, Mix, Zip
+from ._stages.mapping import Map
+from ._stages.nested import FlatMap, Interleave
+from ._stages.passes import Cache, Prefetch, Repeat
+from ._stages.select import Filter, Shard, Sliced, refuse_to_shard
+from ._stages.shuffle import Shuffle
+from ._stages.sources import Indexed, stage_for
+from ._stages.views import Permute, Share, Slice
+from ._state import begin
+
+if TYPE_CHECKING:
+    from numpy.random import Generator
+
+T = TypeVar("T")
+U = TypeVar("U")
+V = TypeVar("V")
+T_co = TypeVar("T_co", covariant=True)
+
+logger = logging.getLogger("asyncpipe")
+
+
+class Indexable(Protocol[T_co]):
+    def __len__(self) -> int: ...
+    def __getitem__(self, index: int, /) -> T_co: ...
+
+
+Many: TypeAlias = Iterable[T] | AsyncIterable[T]
+
+
+class MapOptions(TypedDict, total=False):
+    concurrency: int | Literal["auto"]
+    ordered: bool
+    executor: Literal["inline", "process"] | Executor | None
+    window: int | None
+    retries: int
+    timeout: float | None
+    on_error: Literal["raise", "skip"]
+    max_errors: int | None
+    name: str | None
+
+
+class Pipeline(Described, Generic[T_co]):
+    """An immutable description of a stream of items, which can be opened any number of times.
+
+    Make one with `source`, `list_files`, a `read_*` function, `mix` or `merge`. A function given
+    to a stage may be plain, and then runs off the loop, or a coroutine function.
+    """
+
+    def __init__(self, stage: Stage) -> None:
+        if not isinstance(stage, Stage):
+            raise TypeError("make a pipeline with asyncpipe.source(...), not Pipeline(...)")
+        self._stage = stage
+        self._plain_opens = 0
+
+    @overload
+    def map(
+        self, fn: Callable[[T_co], Awaitable[U]], **options: Unpack[MapOptions]
+    ) -> Pipeline[U]: ...
+    @overload
+    def map(self, fn: Callable[[T_co], U], **options: Unpack[MapOptions]) -> Pipeline[U]: ...
+    def map(
+        self,
+        fn: Callable[[T_co], Any],
+        *,
+        concurrency: int | Literal["auto"] = 1,
+        ordered: bool = True,
+        executor: Literal["inline", "process"] | Executor | None = None,
+        window: int | None = None,
+        retries: int = 0,
+        timeout: float | None = None,
+        on_error: Literal["raise", "skip"] = "raise",
+        max_errors: int | None = None,
+        name: str | None = None,
+    ) -> Pipeline[Any]:
+        """Replace each item by `fn(item)`, with up to `concurrency` calls at once.
+
+        `executor=None` runs a coroutine function as tasks and a plain one in threads; `"inline"`
+        calls it on the loop; `"process"` or an `Executor` runs it there. `window` bounds the items
+        that are running, or finished and unread. A failed call is tried `retries` more times,
+        each within `timeout` seconds. Then `on_error="skip"` logs and drops the item, for up to
+        `max_errors` items; otherwise the error is raised after the items before it.
+        """
+        _checks.function("fn", fn)
+        _checks.one_of("on_error", on_error, ("raise", "skip"))
+        if isinstance(concurrency, str):
+            _checks.one_of("concurrency, if not an integer,", concurrency, ("auto",))
+        if not isinstance(executor, Executor | str | None):
+            raise TypeError(f"executor must be a string, an Executor or None, got {executor!r}")
+        if isinstance(executor, str):
+            _checks.one_of("executor, if not an Executor,", executor, ("inline", "process"))
+        if executor == "inline" and timeout is not None:
+            raise ValueError('timeout cannot interrupt a call with executor="inline"')
+        if executor not in (None, "inline") and is_async(fn):
+            raise TypeError(f"a coroutine function runs on the loop, not on executor={executor!r}")
+        if max_errors is not None and on_error != "skip":
+            raise ValueError('max_errors needs on_error="skip"')
+        if not isinstance(name, str | None):
+            raise TypeError(f"name must be a string, got {name!r}")
+        stage = Map(
+            (self._stage,),
+            fn,
+            label=name or ("map" if name_of(fn) == "<lambda>" else name_of(fn)),
+            concurrency=None
+            if concurrency == "auto"
+            else _checks.integer("concurrency", concurrency),
+            ordered=bool(ordered),
+            executor=executor,
+            window=_checks.optional_integer("window", window),
+            retries=_checks.integer("retries", retries, least=0),
+            timeout=_checks.optional_seconds("timeout", timeout, zero=False),
+            skips=on_error == "skip",
+            max_errors=_checks.optional_integer("max_errors", max_errors, least=0),
+        )
+        return Pipeline(stage)
+
+    @overload
+    def random_map(
+        self,
+        fn: Callable[[T_co, Generator], Awaitable[U]],
+        *,
+        seed: int | None = None,
+        **options: Unpack[MapOptions],
+    ) -> Pipeline[U]: ...
+    @overload
+    def random_map(
+        self,
+        fn: Callable[[T_co, Generator], U],
+        *,
+        seed: int | None = None,
+        **options: Unpack[MapOptions],
+    ) -> Pipeline[U]: ...
+    def random_map(
+        self, fn: Any, *, seed: int | None = None, **options: Unpack[MapOptions]
+    ) -> Pipeline[Any]:
+        """`map`, calling `fn(item, rng)`.
+
+        Each item gets its own numpy `Generator`, from the seed, epoch, stage, shard and index.
+        """
+        stage: Any = self.map(fn, **options)._stage
+        return Pipeline(replace(stage, is_random=True, seed=checked_seed(seed)))
+
+    def filter(self, fn: Callable[[T_co], object]) -> Pipeline[T_co]:
+        """Keep the items for which `fn(item)` is true."""
+        _checks.function("fn", fn)
+        if is_async(fn):
+            return Pipeline(Map((self._stage,), fn, called("filter", fn), filters=True))
+        return Pipeline(Filter((self._stage,), fn))
+
+    def flat_map(self, fn: Callable[[T_co], Many[U] | Awaitable[Many[U]]]) -> Pipeline[U]:
+        """Replace each item by all those of `fn(item)`. A generator is streamed, not collected."""
+        _checks.function("fn", fn)
+        return Pipeline(FlatMap((self._stage,), fn, None))
+
+    def interleave(
+        self,
+        fn: Callable[[T_co], Many[U] | Awaitable[Many[U]]],
+        cycle_length: int,
+        *,
+        block_length: int = 1,
+    ) -> Pipeline[U]:
+        """Read `cycle_length` of the pipelines or iterables `fn(item)` at once.
+
+        They are taken in turn, `block_length` items each, and one that ends is replaced.
+        """
+        _checks.function("fn", fn)
+        cycle_length = _checks.integer("cycle_length", cycle_length)
+        block_length = _checks.integer("block_length", block_length)
+        return Pipeline(Interleave((self._stage,), fn, None, cycle_length, block_length))
+
+    def shuffle(self, buffer_size: int | None = None, *, seed: int | None = None) -> Pipeline[T_co]:
+        """Shuffle through a sliding buffer or, with `None`, permute a whole sequence source."""
+        seed = checked_seed(seed)
+        if buffer_size is not None:
+            size = _checks.integer("buffer_size", buffer_size)
+            return Pipeline(Shuffle((self._stage,), size, seed))
+        if (stage := self._stage.beneath(Permute(seed))) is None:
+            raise ValueError(
+                "shuffle() needs a buffer_size, unless it follows a sequence source with only "
+                f"plain maps between: here it follows stage {self._stage.name!r}"
+            )
+        return Pipeline(stage)
+
+    @overload
+    def batch(
+        self, size: int, *, drop_remainder: bool = False, max_wait: float | None = None
+    ) -> Pipeline[Any]: ...
+    @overload
+    def batch(
+        self,
+        size: int,
+        *,
+        drop_remainder: bool = False,
+        collate: Callable[[list[T_co]], U],
+        max_wait: float | None = None,
+    ) -> Pipeline[U]: ...
+    def batch(
+        self,
+        size: int,
+        *,
+        drop_remainder: bool = False,
+        collate: Callable[[list[Any]], Any] = stack,
+        max_wait: float | None = None,
+    ) -> Pipeline[Any]:
+        """Give `collate(items)` for every `size` items.
+
+        With `max_wait`, a batch leaves that many seconds after its first item, full or not.
+        """
+        _checks.function("collate", collate)
+        size = _checks.integer("size", size)
+        max_wait = _checks.optional_seconds("max_wait", max_wait)
+        return Pipeline(Batch((self._stage,), size, bool(drop_remainder), collate, max_wait))
+
+    @overload
+    def bucket(
+        self, length: Callable[[T_co], float], boundaries: Iterable[float], size: int
+    ) -> Pipeline[Any]: ...
+    @overload
+    def bucket(
+        self,
+        length: Callable[[T_co], float],
+        boundaries: Iterable[float],
+        size: int,
+        *,
+        collate: Callable[[list[T_co]], U],
+    ) -> Pipeline[U]: ...
+    def bucket(
+        self,
+        length: Callable[[T_co], float],
+        boundaries: Iterable[float],
+        size: int,
+        *,
+        collate: Callable[[list[Any]], Any] = pad,
+    ) -> Pipeline[Any]:
+        """Batch items of similar `length(item)`. Each boundary is the least length of a bucket."""
+        _checks.function("length", length)
+        _checks.function("collate", collate)
+        edges = _numbers("boundaries", boundaries)
+        if any(low >= high for low, high in pairwise(edges)):
+            raise ValueError(f"boundaries must ascend, got {boundaries!r}")
+        size = _checks.integer("size", size)
+        return Pipeline(Bucket((self._stage,), length, edges, size, collate))
+
+    @overload
+    def unbatch(self: Pipeline[list[U]]) -> Pipeline[U]: ...
+    @overload
+    def unbatch(self) -> Pipeline[Any]: ...
+    def unbatch(self) -> Pipeline[Any]:
+        """Split batches back into items."""
+        return Pipeline(FlatMap((self._stage,), unstack, "unbatch"))
+
+    def repeat(self, epochs: int | None = None) -> Pipeline[T_co]:
+        """Read the input `epochs` times, or for ever, with new randomness each time."""
+        return Pipeline(Repeat((self._stage,), _checks.optional_integer("epochs", epochs, least=0)))
+
+    def shard(
+        self, count: int, index: int, *, remainder: Literal["keep", "pad", "drop"] = "keep"
+    ) -> Pipeline[T_co]:
+        """Keep every `count`-th item from `index` on.
+
+        To give all ranks as many items, `"pad"` repeats a rank's last and `"drop"` omits a few.
+        """
+        count, index = _checks.integer("count", count), _checks.integer("index", index, least=0)
+        if index >= count:
+            raise ValueError(f"index must be below the count of {count}, got {index}")
+        _checks.one_of("remainder", remainder, ("keep", "pad", "drop"))
+        refuse_to_shard(self._stage)
+        share = Share(count, index, remainder)
+        return Pipeline(self._stage.beneath(share) or Shard((self._stage,), share))
+
+    def take(self, n: int) -> Pipeline[T_co]:
+        """Keep the first `n` items, and then stop the stages before."""
+        return self._slice(Slice(0, _checks.integer("n", n, least=0)))
+
+    def skip(self, n: int) -> Pipeline[T_co]:
+        """Drop the first `n` items."""
+        return self._slice(Slice(_checks.integer("n", n, least=0), None))
+
+    @overload
+    def zip(self, other: Pipeline[U], /) -> Pipeline[tuple[T_co, U]]: ...
+    @overload
+    def zip(self, other: Pipeline[U], third: Pipeline[V], /) -> Pipeline[tuple[T_co, U, V]]: ...
+    @overload
+    def zip(self, *others: Pipeline[Any]) -> Pipeline[tuple[Any, ...]]: ...
+    def zip(self, *others: Pipeline[Any]) -> Pipeline[Any]:
+        """Give tuples of an item from each pipeline, until the shortest ends."""
+        return Pipeline(Zip(_stages("others", (self, *others))))
+
+    def chain(self, *others: Pipeline[U]) -> Pipeline[T_co | U]:
+        """Give this pipeline's items, and then those of each of the others."""
+        return Pipeline(Chain(_stages("others", (self, *others))))
+
+    def cache(self) -> Pipeline[T_co]:
+        """Keep the items of the first complete pass in memory, for all later passes and runs."""
+        return Pipeline(Cache((self._stage,)))
+
+    def prefetch(self, n: int) -> Pipeline[T_co]:
+        """Keep `n` items ready. The stages before it work beside those after it."""
+        return Pipeline(Prefetch((self._stage,), _checks.integer("n", n)))
+
+    def open(
+        self,
+        *,
+        epoch: int | None = None,
+        state: Mapping[str, Any] | None = None,
+        background: bool = False,
+        max_buffer_bytes: int | None = 512 << 20,
+        progress: bool = False,
+        trace: str | os.PathLike[str] | None = None,
+    ) -> Run[T_co]:
+        """Make a run, to be entered with `async with` or `with`.
+
+        `epoch` varies what is random, and `state` resumes from `Run.state_dict`. `background`
+        gives coroutine stages a loop of their own. `max_buffer_bytes` caps what is read ahead.
+        `progress` shows a tqdm bar, and `trace` names a Chrome trace file to write.
+        """
+        epoch = _checks.optional_integer("epoch", epoch, least=0)
+        budget = _checks.optional_integer("max_buffer_bytes", max_buffer_bytes) or math.inf
+        if not isinstance(trace, str | os.PathLike | None):
+            raise TypeError(f"trace must be a path, got {trace!r}")
+        engine = Engine(
+            self._stage,
+            begin(self._stage, epoch, state),
+            budget,
+            progress_bar() if progress else None,
+            None if trace is None else Trace(trace),
+        )
+        self._plain_opens += epoch is None and state is None
+        if epoch is None and state is None and self._plain_opens == 2 and self._is_seeded():
+            logger.warning(
+                "this seeded pipeline will repeat itself: pass open(epoch=...) to vary it"
+            )
+        return Run(engine, bool(background))
+
+    async def to_list(self) -> list[T_co]:
+        """Run the pipeline and collect its items."""
+        async with self.open() as run:
+            return [item async for item in run]
+
+    def __iter__(self) -> Iterator[T_co]:
+        with self.open() as run:
+            yield from run
+
+    def __aiter__(self) -> NoReturn:
+        raise TypeError(
+            "a pipeline's background work needs a block to live in:\n"
+            "    async with pipe.open() as run:\n"
+            "        async for item in run: ..."
+        )
+
+    def __len__(self) -> int:
+        return known_length(self._stage)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __repr__(self) -> str:
+        return f"<Pipeline: {' -> '.join(stage.name for stage in self._stage.walk())}>"
+
+    def _slice(self, part: Slice) -> Pipeline[T_co]:
+        if isinstance(self._stage, Indexed):
+            return Pipeline(self._stage.beneath(part))
+        return Pipeline(Sliced((self._stage,), part))
+
+    def _is_seeded(self) -> bool:
+        return any(seed is not None for stage in self._stage.walk() for seed in stage.seeds)
+
+
+@overload
+def source(x: Many[T]) -> Pipeline[T]: ...
+@overload
+def source(x: Indexable[T]) -> Pipeline[T]: ...
+@overload
+def source(x: Callable[[], Many[T] | Awaitable[Many[T]]]) -> Pipeline[T]: ...
+def source(x: object) -> Pipeline[Any]:
+    """Start a pipeline from a sequence, an iterable, an async iterable or a queue.
+
+    A function that returns one of those is called for each pass, so that a generator can be read
+    more than once. A blocking iterator stays on one thread, and generators are closed at the end.
+    """
+    return Pipeline(stage_for(x))
+
+
+def mix(
+    pipes: Iterable[Pipeline[T]],
+    weights: Iterable[float] | None = None,
+    *,
+    seed: int | None = None,
+    stop: Literal["all", "first"] = "all",
+) -> Pipeline[T]:
+    """Take each item from a pipeline chosen at random, until `"all"` or the `"first"` run out."""
+    stages = _stages("pipes", pipes)
+    shares = (1.0,) * len(stages) if weights is None else _numbers("weights", weights)
+    if len(shares) != len(stages):
+        raise ValueError(f"weights must be one for each of {len(stages)} pipes, got {weights!r}")
+    if not any(shares) or not all(0 <= share < math.inf for share in shares):
+        raise ValueError(f"weights must be at least 0, and one above it, got {weights!r}")
+    _checks.one_of("stop", stop, ("all", "first"))
+    used = tuple(compress(stages, shares))
+    return Pipeline(Mix(used, tuple(compress(shares, shares)), checked_seed(seed), stop))
+
+
+def merge(pipes: Iterable[Pipeline[T]]) -> Pipeline[T]:
+    """Read all the pipelines at once, and give their items in order of arrival."""
+    return Pipeline(Merge(_stages("pipes", pipes)))
+
+
+def checked_seed(seed: object) -> int | None:
+    return _checks.optional_integer("seed", seed, least=0)
+
+
+def _stages(name: str, pipes: Any) -> tuple[Stage, ...]:
+    if isinstance(pipes, Pipeline) or not isinstance(pipes, Iterable):
+        raise TypeError(f"{name} must be a list of pipelines, got {pipes!r}")
+    if not (listed := list(pipes)):
+        raise ValueError(f"{name} must hold at least one pipeline")
+    for pipe in listed:
+        if not isinstance(pipe, Pipeline):
+            raise TypeError(f"{name} must be pipelines (see asyncpipe.source), got {pipe!r}")
+    return tuple(pipe._stage for pipe in listed)
+
+
+def _numbers(name: str, values: Any) -> tuple[float, ...]:
+    listed = list(values) if isinstance(values, Iterable) else [None]
+    if not all(isinstance(value, numbers.Real) for value in listed):
+        raise TypeError(f"{name} must be a list of numbers, got {values!r}")
+    return tuple(float(value) for value in listed)  # type: ignore[arg-type]

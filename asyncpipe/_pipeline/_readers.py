@@ -1,0 +1,176 @@
+"""Pipelines that read files. docs/files.md describes the formats and their options."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict, Unpack
+
+from .. import _checks
+from ._pipeline import Pipeline, checked_seed
+from ._stages.files import ListFiles, Read
+from ._stages.nested import Interleave
+from ._stages.sources import Indexed
+
+if TYPE_CHECKING:
+    from ..formats._format import Format
+
+Patterns: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+
+
+class ReadOptions(TypedDict, total=False):
+    """What every reader takes."""
+
+    shuffle_files: bool
+    seed: int | None
+    cycle_length: int
+    on_error: Literal["raise", "skip"]
+    max_record_bytes: int
+    storage_options: Mapping[str, Any] | None
+
+
+def list_files(
+    patterns: Patterns,
+    *,
+    shuffle_files: bool = False,
+    seed: int | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Pipeline[str]:
+    """Give the files that paths, globs or URLs name, in sorted order for each glob."""
+    return Pipeline(_listing(patterns, shuffle_files, seed, storage_options, paths_only=True))
+
+
+def read_lines(
+    patterns: Patterns, *, encoding: str | None = None, **options: Unpack[ReadOptions]
+) -> Pipeline[str]:
+    """Give each line of text, without its line end."""
+    from ..formats._lines import Lines
+
+    return _reader("read_lines", patterns, Lines, {"encoding": encoding}, **options)
+
+
+def read_csv(
+    patterns: Patterns,
+    *,
+    header: bool = True,
+    columns: Sequence[str | int] | None = None,
+    types: Callable[[str], Any] | Mapping[Any, Callable[[str], Any]] | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    skip_rows: int | None = None,
+    encoding: str | None = None,
+    **options: Unpack[ReadOptions],
+) -> Pipeline[Any]:
+    """Give each row as a dict by header or, with `header=False`, as a tuple."""
+    from ..formats._csv import Csv
+
+    own: dict[str, Any] = {
+        "header": header,
+        "delimiter": delimiter,
+        "columns": columns,
+    }
+    own |= {"types": types, "decimal": decimal, "skip_rows": skip_rows, "encoding": encoding}
+    return _reader("read_csv", patterns, Csv, own, **options)
+
+
+def read_jsonl(
+    patterns: Patterns, *, encoding: str | None = None, **options: Unpack[ReadOptions]
+) -> Pipeline[Any]:
+    """Give the JSON value of each line that is not blank."""
+    from ..formats._jsonl import JsonLines
+
+    return _reader("read_jsonl", patterns, JsonLines, {"encoding": encoding}, **options)
+
+
+def read_tfrecord(patterns: Patterns, **options: Unpack[ReadOptions]) -> Pipeline[bytes]:
+    """Give each TFRecord, with its checksums verified."""
+    from ..formats._tfrecord import TFRecords
+
+    return _reader("read_tfrecord", patterns, TFRecords, {}, **options)
+
+
+def read_fixed_length(
+    patterns: Patterns,
+    record_bytes: int,
+    *,
+    header_bytes: int = 0,
+    footer_bytes: int = 0,
+    **options: Unpack[ReadOptions],
+) -> Pipeline[bytes]:
+    """Give each `record_bytes` bytes between a file's header and its footer."""
+    from ..formats._fixed import FixedLength
+
+    own = {"record_bytes": record_bytes, "header_bytes": header_bytes, "footer_bytes": footer_bytes}
+    return _reader("read_fixed_length", patterns, FixedLength, own, **options)
+
+
+def read_tar(patterns: Patterns, **options: Unpack[ReadOptions]) -> Pipeline[dict[str, Any]]:
+    """Give each WebDataset sample: its `__key__`, and its members' bytes by extension."""
+    from ..formats._tar import Tar
+
+    return _reader("read_tar", patterns, Tar, {}, **options)
+
+
+def read_parquet(
+    patterns: Patterns, *, columns: Sequence[str] | None = None, **options: Unpack[ReadOptions]
+) -> Pipeline[dict[str, Any]]:
+    """Give each row as a dict."""
+    from ..formats._parquet import Parquet
+
+    return _reader("read_parquet", patterns, Parquet, {"columns": columns}, **options)
+
+
+def _reader(
+    name: str,
+    patterns: Patterns,
+    make_format: Callable[..., Format],
+    own: Mapping[str, Any],
+    /,
+    *,
+    shuffle_files: bool = False,
+    seed: int | None = None,
+    cycle_length: int = 1,
+    on_error: str = "raise",
+    max_record_bytes: int = 256 << 20,
+    storage_options: Mapping[str, Any] | None = None,
+    **unknown: object,
+) -> Pipeline[Any]:
+    if unknown:
+        raise TypeError(f"{name}() got an unexpected keyword argument {next(iter(unknown))!r}")
+    _checks.one_of("on_error", on_error, ("raise", "skip"))
+    files = _listing(patterns, shuffle_files, seed, storage_options, paths_only=False)
+    read = Read(
+        (files,), name, make_format(max_record_bytes=max_record_bytes, **own), on_error == "skip"
+    )
+    if (cycle_length := _checks.integer("cycle_length", cycle_length)) == 1:
+        return Pipeline(read)
+
+    def read_one(file: object) -> Pipeline[Any]:
+        return Pipeline(replace(read, inputs=(Indexed((), [file]),)))
+
+    return Pipeline(_ReadInTurn((files,), read_one, name, cycle_length, 1, read))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _ReadInTurn(Interleave):
+    read: Read
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {**self.read.settings, "cycle_length": self.cycle_length}
+
+
+def _listing(
+    patterns: Patterns,
+    shuffle: bool,
+    seed: int | None,
+    storage_options: Mapping[str, Any] | None,
+    paths_only: bool,
+) -> ListFiles:
+    from ..formats._files import check_patterns
+
+    if not isinstance(storage_options, Mapping | None):
+        raise TypeError(f"storage_options must be a dict, got {type(storage_options).__name__}")
+    checked = check_patterns(patterns)
+    return ListFiles((), checked, storage_options, bool(shuffle), checked_seed(seed), paths_only)

@@ -1,0 +1,168 @@
+"""An open pipeline, as its consumer sees it."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import sys
+from collections.abc import Callable
+from time import monotonic
+from typing import Any, Generic, Self, TypeVar
+
+from .._errors import CheckpointError
+from .._queues._waiting import (
+    ThreadWaiter,
+    Waiter,
+    block_on,
+    new_waiter,
+    refuse_on_loop,
+    take_turns,
+    time_slice,
+)
+from ._background import LoopThread
+from ._engine import Engine
+from ._stage import Stage
+from ._statistics import Statistics
+
+T_co = TypeVar("T_co", covariant=True)
+
+
+class Run(Generic[T_co]):
+    """One pass over a pipeline, from `Pipeline.open`.
+
+    Enter it with `async with` and read it with `async for`, from one task or several; a cancelled
+    read loses nothing. Synchronous code uses `with` and `for`. Leaving the block stops every
+    stage and discards what was read ahead.
+    """
+
+    def __init__(self, engine: Engine, background: bool) -> None:
+        self._engine = engine
+        self._background = background
+        self._host: contextlib.AbstractAsyncContextManager[None] | None = None
+        self._take: Callable[[], T_co] = _not_open
+
+    async def __aenter__(self) -> Self:
+        await self._enter(
+            LoopThread(self._engine, new_waiter) if self._background else self._engine.running()
+        )
+        return self
+
+    async def __aexit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, tb: Any
+    ) -> None:
+        assert self._host is not None
+        self._take = _not_open
+        try:
+            # The consumer's own errors are no business of the stages. An interruption is.
+            if isinstance(error, Exception | GeneratorExit | None):
+                await self._host.__aexit__(None, None, None)
+            else:
+                await self._host.__aexit__(kind, error, tb)
+        except BaseException as other:
+            self._engine.failures.settle(other)
+            raise
+        self._engine.failures.settle(error)
+
+    def __enter__(self) -> Self:
+        block_on(self._enter(LoopThread(self._engine, ThreadWaiter)))
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, tb: Any
+    ) -> None:
+        if not sys.is_finalizing():  # by then the run's threads are frozen
+            block_on(self.__aexit__(kind, error, tb))
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> T_co:
+        if monotonic() >= time_slice.ends:
+            await take_turns()
+        while True:
+            try:
+                return self._take()
+            except IndexError:
+                pass
+            if not await self._wait(new_waiter):
+                raise StopAsyncIteration
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> T_co:
+        while True:
+            try:
+                return self._take()
+            except IndexError:
+                pass
+            if not block_on(self._wait(self._blocking_waiter)):
+                raise StopIteration
+
+    def __len__(self) -> int:
+        """How many items this run delivers in all: after a resume, those that remained."""
+        return max(0, known_length(self._engine.plan.stage) - self._engine.root.first)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return JSON from which `open(state=...)` continues after the last delivered item.
+
+        It can be taken inside the block or after it.
+        """
+        engine = self._engine
+        if engine.timing_dependent is not None:
+            raise CheckpointError(
+                f"cannot save a state: the output of stage {engine.timing_dependent!r} depends on "
+                "timing, so a resumed run could not repeat it"
+            )
+        if not hasattr(engine, "outlet"):
+            return engine.start.save(engine.start.position, engine.start.fingerprints)
+        return engine.start.save(engine.mark(keep=True), engine.fingerprints)
+
+    def statistics(self) -> Statistics:
+        """Count and time each stage so far. `print` the result for a table."""
+        return self._engine.statistics()
+
+    def __repr__(self) -> str:
+        state = "new" if self._host is None else "closed" if self._take is _not_open else "open"
+        return f"<Run of {self._engine.plan.name!r}, {state}>"
+
+    async def _enter(self, host: contextlib.AbstractAsyncContextManager[None]) -> None:
+        if self._host is not None:
+            raise RuntimeError("a run can be entered only once: call pipe.open() again")
+        self._host = host
+        await host.__aenter__()
+        self._take = self._engine.outlet.take
+
+    def _blocking_waiter(self) -> Waiter:
+        if not isinstance(self._host, LoopThread):
+            refuse_on_loop("`async for` inside `async with`")
+        return ThreadWaiter()
+
+    async def _wait(self, waiter_type: Callable[[], Waiter]) -> bool:
+        engine = self._engine
+        try:
+            with engine.consumer_waits:
+                more = await engine.outlet.wait_for_item(None, waiter_type)
+        except BaseException as error:
+            if error is engine.outlet.error:
+                engine.failures.deliver(error)
+            raise
+        if self._take is _not_open:
+            _not_open()
+        if not more:
+            engine.finish_statistics()
+        return more
+
+
+def _not_open() -> Any:
+    raise RuntimeError("a run can be read only inside its block: `async with pipe.open() as run:`")
+
+
+def known_length(stage: Stage) -> int:
+    if (length := stage.length) is None or length == math.inf:
+        culprit = next(each for each in stage.walk() if each.length in (None, math.inf))
+        raise TypeError(f"the pipeline has no known length, because of stage {culprit.name!r}")
+    return int(length)

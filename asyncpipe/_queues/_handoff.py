@@ -1,0 +1,130 @@
+"""The closable queue between two stages of a pipeline.
+
+A `Queue` takes a lock and keeps its waiters in line on every call. A pipeline needs neither, so
+here an item costs one deque operation at each end, and all else happens once per chunk: waking
+the other side, reading the clock, weighing an item.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from time import monotonic
+from typing import Any
+
+from ._waiting import Signal, Waiter, new_waiter
+from ._weighing import Budget, weigh
+
+_READ_AHEAD = 0.004  # seconds of work that a queue of no fixed capacity holds
+_MOST_ITEMS = 16384
+_RATE_MEMORY = 0.02  # seconds over which the rate is averaged
+_CHECK_EVERY = 0.0001  # seconds of items between a writer's looks at the clock and the budget
+_MOST_UNCHECKED = 64
+# Waking a reader costs more than an item of a stream this fast, so its reader naps instead.
+_FAST = 50_000
+_NAP = 0.001
+
+
+class Handoff:
+    """Holds `least` items, or a few milliseconds' worth if that is more and it is not `fixed`.
+
+    `budget` lowers the capacity for large items, down to one. An item can be read as soon as it
+    is put. Writers store first and wait afterwards, so they never sit on a finished item.
+    """
+
+    def __init__(
+        self, budget: Budget, least: int, *, fixed: bool = False, writable: Signal | None = None
+    ) -> None:
+        self.items: deque[Any] = deque()
+        self.taken = 0
+        self.least = self.capacity = least
+        self.item_bytes = 0.0
+        self.closed = False
+        self.error: BaseException | None = None
+        self.readable = Signal()
+        self.writable = writable or Signal()
+        self._budget = budget
+        self._fixed = fixed
+        self._low = least - 1  # a waiting writer is woken at this size
+        self._credit = 0  # items that may be put before the next `review`
+        self._rate = 0.0
+        self._measured = monotonic(), 0
+        self._aborted = False
+
+    def put(self, item: Any) -> bool:
+        """Store an item. If this returns true, the writer must `review` before it goes on."""
+        self.items.append(item)
+        if self.readable.waiters:
+            self.readable.wake_one()
+        self._credit -= 1
+        return self._credit <= 0
+
+    def review(self, item: Any) -> bool:
+        """Fit the capacity to the pace and to `item`'s size. Return whether there is room."""
+        now, size = monotonic(), len(self.items)
+        then, given = self._measured
+        if (elapsed := now - then) > _NAP:
+            recent = (self.taken + size - given) / elapsed
+            self._rate += (recent - self._rate) * min(1.0, elapsed / _RATE_MEMORY)
+            self._measured = now, self.taken + size
+        wanted = self.least
+        if not self._fixed:
+            wanted = max(wanted, min(int(self._rate * _READ_AHEAD), _MOST_ITEMS))
+        self.item_bytes = max(weigh(item), 0.9 * self.item_bytes)
+        share = self._budget.claim(self, wanted * self.item_bytes)
+        self.capacity = capacity = max(1, math.floor(wanted * share))
+        self._low = min(capacity - 1, max(self.least - 1, capacity // 2))
+        self._credit = min(capacity - size, int(self._rate * _CHECK_EVERY), _MOST_UNCHECKED)
+        if self._aborted:  # tested last, as `abort` may have come at any point above
+            self._let_go()
+        return size < capacity and not self.closed
+
+    async def wait_for_room(self) -> None:
+        await self.writable.wait(lambda: len(self.items) <= self._low or self.closed)
+
+    def take(self) -> Any:
+        """Return the next item, or raise `IndexError` if there is none yet."""
+        item = self.items.popleft()
+        self.taken += 1
+        if self.writable.waiters and len(self.items) <= self._low:
+            self.writable.wake_one()
+        return item
+
+    async def wait_for_item(
+        self, timeout: float | None = None, waiter_type: Callable[[], Waiter] = new_waiter
+    ) -> bool:
+        """Wait until `take` is worth trying again.
+
+        Return false at the end or after the timeout, and raise the error that the queue was
+        closed with once it is empty.
+        """
+        is_fast = self._rate > _FAST and self.capacity > 2 * _NAP * self._rate
+        if is_fast and timeout is None and not (self.items or self.closed):
+            await waiter_type().sleep(_NAP)
+        await self.readable.wait(lambda: self.items or self.closed, timeout, waiter_type)
+        if not self.has_ended():
+            return timeout is None or bool(self.items)
+        if self.error is not None:
+            raise self.error
+        return False
+
+    def has_ended(self) -> bool:
+        return self.closed and not self.items
+
+    def close(self, error: BaseException | None = None) -> None:
+        """Let readers drain the queue, and then meet `error` or the end. The first call counts."""
+        if not self.closed:
+            self.error, self.closed = error, True
+        if self._aborted:
+            self._let_go()
+        self.readable.wake_all()
+        self.writable.wake_all()
+
+    def abort(self) -> None:
+        """Close the queue and drop what it holds. Its users must tell this from the end."""
+        self._aborted = True
+        self.close()
+
+    def _let_go(self) -> None:
+        self._credit, self.error = 0, None
+        self.items.clear()
+        self._budget.release(self)

@@ -1,0 +1,64 @@
+"""Random pipelines give what the model does, at any concurrency and across any resume."""
+
+import json
+
+import anyio.lowlevel
+import pytest
+
+from .model import case_for
+
+
+async def read(run, count):
+    return [await anext(run) for _ in range(count)]
+
+
+def through_json(state):
+    return json.loads(json.dumps(state))
+
+
+async def check_output(seed):
+    case = case_for(seed, may_depend_on_timing=True)
+    for epoch, concurrency in enumerate([1, 2, 7]):
+        pipe, expected = case.build(concurrency), case.expect(epoch, ())
+        async with pipe.open(epoch=epoch) as run:
+            found = [item async for item in run]
+        tidy = list if case.is_exact else sorted
+        assert tidy(found) == tidy(expected), case.text
+        try:
+            length = len(pipe)
+        except TypeError:
+            continue
+        assert length == len(expected), case.text
+
+
+async def check_resume(seed):
+    case = case_for(seed)
+    expected = case.expect(1, ())
+    async with case.build(3).open(epoch=1) as run:
+        states = [through_json(run.state_dict())]
+        async for _ in run:
+            await anyio.lowlevel.checkpoint()
+            states.append(through_json(run.state_dict()))
+    assert len(states) == len(expected) + 1, case.text
+    states.append(through_json(run.state_dict()))
+    for done, state in enumerate(states):
+        rest = expected[done:]
+        steps = min(len(rest), (seed + done) % 4)
+        async with case.build(1).open(state=state) as run:
+            found = await read(run, steps)
+            again = through_json(run.state_dict())
+        async with case.build(2).open(state=again) as run:
+            found += [item async for item in run]
+        assert found == rest, f"{case.text} resumed at {done} and {done + steps}"
+
+
+@pytest.mark.parametrize("first", range(0, 120, 20))
+async def test_output_is_the_models(first):
+    for seed in range(first, first + 20):
+        await check_output(seed)
+
+
+@pytest.mark.parametrize("first", range(1000, 1060, 10))
+async def test_a_run_saved_at_every_step_resumes_exactly_and_again(first):
+    for seed in range(first, first + 10):
+        await check_resume(seed)
