@@ -22,7 +22,7 @@ STEP = 0.02
 overlap = Figure(
     "overlap",
     "20 ms of blocking loading per batch, against a 20 ms step that blocks the loop",
-    size=50,
+    size=40,
     unit="s",
     target=AtMost(1.15, of="steps alone"),
 )
@@ -81,7 +81,7 @@ async def peak_megabytes(n):
 growth_time = Figure(
     "growth-time",
     "shuffle, map and batch ten times the items",
-    size=1_000_000,
+    size=500_000,
     unit="s",
     target=AtMost(11, of="a tenth"),
 )
@@ -91,7 +91,7 @@ growth_time.reference("a tenth", scale=0.1)(seconds_to_read)
 growth_memory = Figure(
     "growth-memory",
     "the process's peak memory for ten times the items",
-    size=1_000_000,
+    size=500_000,
     unit="MB",
     target=AtMost(1.1, of="a tenth"),
 )

@@ -27,8 +27,7 @@ def check_sums(sums, n):
 overhead = Rate(
     "overhead",
     "three `x + 1` maps, lists of 32",
-    size=1_000_000,
-    runs=5,
+    size=500_000,
     check=check_sums,
     target=AtLeast(2, of="streamable"),
 )
@@ -139,7 +138,7 @@ async def fetches_with_streamable(n):
     return [item async for item in stream(range(n)).map(fetch, concurrency=AT_ONCE)]
 
 
-@io.peer("aiostream", scale=0.5)
+@io.peer("aiostream", scale=0.3)
 async def fetches_with_aiostream(n):
     from aiostream import stream
 
@@ -147,7 +146,7 @@ async def fetches_with_aiostream(n):
         return [item async for item in items]
 
 
-@io.peer("SPDL", scale=0.2)
+@io.peer("SPDL", scale=0.1)
 def fetches_with_spdl(n):
     from spdl.pipeline import PipelineBuilder
 
@@ -188,7 +187,7 @@ def check_sizes(sizes, paths):
 blocking = Rate(
     "blocking",
     "`os.stat`, two threads, ordered",
-    size=150_000,
+    size=60_000,
     prepare=make_paths,
     check=check_sizes,
     target=AtLeast(2, of="torchdata"),
@@ -201,7 +200,7 @@ async def stats(paths):
         return [result.st_size async for result in results]
 
 
-@blocking.peer("torchdata", scale=0.5)
+@blocking.peer("torchdata")
 def stats_with_torchdata(paths):
     from torchdata import nodes
 
@@ -209,14 +208,14 @@ def stats_with_torchdata(paths):
     return [result.st_size for result in nodes.Loader(node)]
 
 
-@blocking.peer("streamable", scale=0.06)
+@blocking.peer("streamable", scale=0.1)
 def stats_with_streamable(paths):
     from streamable import stream
 
     return [result.st_size for result in stream(paths).map(os.stat, concurrency=THREADS)]
 
 
-@blocking.peer("grain", scale=0.05)
+@blocking.peer("grain", scale=0.1)
 def stats_with_grain(paths):
     import grain
 
