@@ -8,6 +8,8 @@ import stat
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from .._checks import require
+
 Options = Mapping[str, Any] | None
 
 _URL = re.compile(r"(\w+::)*[A-Za-z][\w+.-]+://")
@@ -26,6 +28,10 @@ class File(NamedTuple):
 
 def is_url(path: str) -> bool:
     return _URL.match(path) is not None
+
+
+def is_http(path: str) -> bool:
+    return path.startswith(("http://", "https://"))
 
 
 def check_patterns(patterns: Any) -> tuple[str, ...]:
@@ -49,7 +55,14 @@ def file_at(path: str | os.PathLike[str], storage_options: Options = None) -> Fi
     path = os.fsdecode(path)
     if is_url(path):
         filesystem, name = locate(path, storage_options)
-        info = filesystem.info(name)
+        try:
+            info = filesystem.info(name)
+        except FileNotFoundError as error:
+            # Over HTTP fsspec calls every failure a missing file, even a refused connection.
+            cause = error.__cause__
+            if is_http(path) and cause and getattr(cause, "status", None) != 404:
+                raise ConnectionError(f"could not read {path}: {cause}") from cause
+            raise
         size, is_folder = info.get("size"), info["type"] == "directory"
     else:
         path = os.path.expanduser(path)
@@ -66,19 +79,23 @@ def locate(url: str, storage_options: Options) -> tuple[Any, str]:
     """Return the fsspec file system of a URL, and the file's name in it."""
     from fsspec.core import url_to_fs
 
-    filesystem, name = url_to_fs(url, **(storage_options or {}))
+    options = dict(storage_options or {})
+    if is_http(url):
+        # By default aiohttp allows a response five minutes in all, and a run reads for longer.
+        aiohttp = require("aiohttp", needed_for="reading over HTTP")
+        patience = aiohttp.ClientTimeout(total=None, sock_connect=30, sock_read=300)
+        options["client_kwargs"] = {"timeout": patience, **options.get("client_kwargs", {})}
+    filesystem, name = url_to_fs(url, **options)
     return filesystem, name
 
 
 def _find(pattern: str, options: Options) -> list[File]:
-    is_http = pattern.startswith(("http://", "https://"))
     # In a web address a question mark starts the query.
-    is_glob = re.search(r"[*?[]", pattern.partition("?")[0] if is_http else pattern)
+    is_glob = re.search(r"[*?[]", pattern.partition("?")[0] if is_http(pattern) else pattern)
     try:
         return [file_at(pattern, options)]
-    except OSError as error:
-        # Windows refuses a name with a star in it as invalid.
-        if not is_glob or not (isinstance(error, FileNotFoundError) or error.errno == errno.EINVAL):
+    except OSError:  # not only a missing file: Windows and some servers refuse a star in a name
+        if not is_glob:
             raise
     files = _glob_url(pattern, options) if is_url(pattern) else _glob_local(pattern)
     if not files:

@@ -2,13 +2,10 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import IO, Any
+from typing import IO
 
 from .._errors import add_note
-from ._files import File, is_url, locate
-
-# A server that sends nothing for this long is taken to be gone.
-_SILENCE_SECONDS = 300
+from ._files import File, is_http, is_url, locate
 
 
 class LocalFile:
@@ -38,8 +35,9 @@ class RemoteFile:
         self._url, self._size = file.path, file.size
         self._filesystem, self._name = locate(file.path, file.storage_options)
         self._offset = 0
-        self._is_http = "http" in self._filesystem.protocol
-        options = _streaming(file) if self._is_http else {}
+        self._is_http = is_http(file.path)
+        # One streamed response, which any server can give, and not a request for each block.
+        options = {"block_size": 0} if self._is_http else {}
         with as_os_error(self._url):
             self._file = self._filesystem.open(self._name, "rb", **options)
 
@@ -88,7 +86,7 @@ def as_os_error(path: str) -> Iterator[None]:
             add_note(error, f"while reading {path}")
         raise
     except Exception as error:
-        kind = ConnectionError if path.startswith(("http://", "https://")) else OSError
+        kind = ConnectionError if is_http(path) else OSError
         raise kind(f"could not read {path}: {error!r}") from error
 
 
@@ -105,15 +103,3 @@ def open_seekable(file: File) -> IO[bytes]:
     filesystem, name = locate(file.path, file.storage_options)
     opened: IO[bytes] = filesystem.open(name, "rb")
     return opened
-
-
-def _streaming(file: File) -> dict[str, Any]:
-    """The options for one streamed response, which any server can give."""
-    import aiohttp
-
-    given = file.storage_options or {}
-    if "timeout" in given or "timeout" in given.get("client_kwargs", {}):
-        return {"block_size": 0}
-    # By default aiohttp allows five minutes in all, and a training run reads for longer.
-    timeout = aiohttp.ClientTimeout(total=None, sock_connect=30, sock_read=_SILENCE_SECONDS)
-    return {"block_size": 0, "timeout": timeout}

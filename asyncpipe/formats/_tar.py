@@ -18,6 +18,7 @@ _RESERVED = re.compile(r"__[^/]*__($|/)")
 _PAX_TYPES = (tarfile.XHDTYPE, tarfile.SOLARIS_XHDTYPE)
 _EXTENSIONS = (*_PAX_TYPES, tarfile.XGLTYPE, tarfile.GNUTYPE_LONGNAME, tarfile.GNUTYPE_LONGLINK)
 _MAX_EXTENSION_BYTES = 1024 * 1024
+_MAX_MEMBERS = 1_000_000
 _PAX_RECORD = re.compile(rb"(\d{1,8}) ([^=]+)=")
 
 
@@ -64,6 +65,11 @@ class Tar(Format):
 
         try:
             for member in _members(stream):
+                if member is None:
+                    done += [sample] if sample and not sample.is_bad else []
+                    sample = None
+                    yield from flush()
+                    continue
                 match = None if _RESERVED.match(member.name) else _NAME.fullmatch(member.name)
                 if match and not (sample and sample.record["__key__"] == match[1]):
                     done += [sample] if sample and not sample.is_bad else []
@@ -91,7 +97,8 @@ class Tar(Format):
             yield stream.error("byte", stream.offset, stream.damage)
 
     def _fault(self, sample: _Sample, member: _Member, extension: str) -> str | None:
-        if sample.size > self.max_record_bytes:
+        # Empty members take memory too.
+        if sample.size > self.max_record_bytes or len(sample.record) > _MAX_MEMBERS:
             return too_large(self.max_record_bytes)
         if extension in sample.record:
             return "its sample already has a member with this extension"
@@ -122,19 +129,27 @@ def _parse_header(block: bytes, offset: int) -> tarfile.TarInfo:
     return info
 
 
-def _members(stream: Stream) -> Iterator[_Member]:
+def _members(stream: Stream) -> Iterator[_Member | None]:
     """Yield each regular file, with the stream at its data, of which any part may then be read.
+
+    None marks the end of an archive, to which another may have been joined.
 
     `TarFile` is not used for this, because it takes a damaged or missing header for the end of
     the archive, reads extended headers of any size, and cannot start in the middle.
     """
-    is_closed = not stream.peek() and not stream.damage
-    start, extended = stream.offset, dict[str, str]()
-    while (block := stream.read_fully(_BLOCK)) or not is_closed:
-        # Zeros close an archive, but another may have been joined to it.
-        if is_closed := not any(block) and (is_closed or len(block) == _BLOCK):
+    if not stream.peek() and not stream.damage:
+        return
+    start, extended, zeros = stream.offset, dict[str, str](), 0
+    while (block := stream.read_fully(_BLOCK)) or not zeros:
+        # Two blocks of zeros end an archive. One alone, with more after it, is a wiped header.
+        if block == bytes(len(block)) and (zeros or len(block) == _BLOCK):
+            if (zeros := zeros + 1) == 2:
+                yield None
             start = stream.offset
             continue
+        if zeros == 1:
+            raise _FramingError("a header is blank", start - _BLOCK)
+        zeros = 0
         info = _parse_header(block, start)
         size, data_offset = info.size, stream.offset
         if info.type in _EXTENSIONS:
@@ -168,5 +183,6 @@ def _read_extension(stream: Stream, info: tarfile.TarInfo, start: int) -> dict[s
         key, value = match[2], data[match.end() : at - 1]
         if key == b"size" and not (value.isdigit() and len(value) < 20):
             raise _FramingError("an extended header is corrupt", start)
-        fields[key.decode(errors="replace")] = value.decode(errors="surrogateescape")
+        if key in (b"path", b"size", b"GNU.sparse.name", b"GNU.sparse.size"):
+            fields[key.decode()] = value.decode(errors="surrogateescape")
     return fields

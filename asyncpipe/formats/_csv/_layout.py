@@ -1,10 +1,13 @@
 """Finding a file's delimiter, and the line on which its table starts, from its first lines."""
 
+import itertools
 import re
+from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
 from ._rows import Dialect
+from ._sample import ENOUGH_ROWS, Sample
 
 _NUMBER = re.compile(r"\s*[-+]?[\d.,]*\d([eE][-+]?\d+)?\s*")
 
@@ -64,13 +67,13 @@ class Hints(NamedTuple):
     has_names: Callable[[list[str]], bool]  # whether a row holds the columns that were asked for
 
 
-def find_layout(lines: list[str], hints: Hints) -> Layout:
+def find_layout(sample: Sample, hints: Hints) -> Layout:
     """Choose the delimiter that explains the most rows. Where two do as well, refuse."""
     if hints.delimiter:
-        layouts = [_layout(lines, Dialect(hints.delimiter), hints)]
+        layouts = [_layout(sample, Dialect(hints.delimiter), hints)]
     else:
         layouts = [
-            _layout(lines, _dialect(lines, each), hints) for each in _candidates(lines, hints)
+            _layout(sample, _dialect(sample, each), hints) for each in _candidates(sample, hints)
         ]
     best = max(layout.fit for layout in layouts)
     tied = [layout for layout in layouts if layout.fit == best] if best else layouts[:1]
@@ -96,30 +99,30 @@ def find_layout(lines: list[str], hints: Hints) -> Layout:
     return layout
 
 
-def _candidates(lines: list[str], hints: Hints) -> str:
+def _candidates(sample: Sample, hints: Hints) -> str:
     """The delimiters to try. The first serves for a file of one column."""
     if hints.decimal == ",":
         # With no header and no quotes to show otherwise, every comma is a decimal one.
-        return ";\t|" + "," * (hints.header or any('"' in line for line in lines))
+        return ";\t|" + "," * (hints.header or any('"' in line for line in sample.lines))
     return "\t,;|" if hints.is_tsv else ",;\t|"
 
 
-def _rows(lines: list[str], dialect: Dialect) -> list[Row]:
+def _rows(sample: Sample, dialect: Dialect) -> list[Row]:
     return [
-        Row(start, end, row if isinstance(row, list) else [])
-        for start, end, row in dialect.split(lines)
+        Row(sample.passed + start, sample.passed + end, row if isinstance(row, list) else [])
+        for start, end, row in itertools.islice(dialect.split(sample.lines), ENOUGH_ROWS)
     ]
 
 
-def _dialect(lines: list[str], delimiter: str) -> Dialect:
+def _dialect(sample: Sample, delimiter: str) -> Dialect:
     """A space after the delimiter is part of it, if every row has one."""
-    rows = [row.cells[1:] for row in _rows(lines, Dialect(delimiter)) if row.cells[1:]]
+    rows = [row.cells[1:] for row in _rows(sample, Dialect(delimiter)) if row.cells[1:]]
     is_spaced = bool(rows) and all(any(cell[:1] == " " for cell in row) for row in rows)
     return Dialect(delimiter, is_spaced and all(cell[:1] in " " for cell in rows[0]))
 
 
-def _layout(lines: list[str], dialect: Dialect, hints: Hints) -> Layout:
-    rows = _rows(lines, dialect)
+def _layout(sample: Sample, dialect: Dialect, hints: Hints) -> Layout:
+    rows = _rows(sample, dialect)
     whole = Layout(dialect, rows)
     if not (rows and hints.header) or hints.skip_rows is not None or hints.has_names(rows[0].cells):
         return whole
@@ -127,15 +130,15 @@ def _layout(lines: list[str], dialect: Dialect, hints: Hints) -> Layout:
     table = Layout(dialect, rows[count:])
     if not count or table.fit <= len(table.rows) / 2:
         return whole
-    title, (header, *data) = rows[0], table.rows
+    title, (header, *data) = sample.lines[rows[0].start - sample.passed], table.rows
     if hints.has_names(header.cells):
         return table
-    is_set_off = rows[count - 1].end < header.start or lines[title.start].startswith("#")
+    is_set_off = rows[count - 1].end < header.start or title.startswith("#")
     if is_set_off and header.numbers < len(header.filled):
         return table
     if not data or header.numbers:
         return whole
-    is_phrase = " " in lines[title.start].strip() and not dialect.skip_spaces
+    is_phrase = " " in title.strip() and not dialect.skip_spaces
     return table._replace(is_doubtful=not (is_phrase or data[0].numbers))
 
 
@@ -145,12 +148,15 @@ def _title_rows(rows: list[Row]) -> int:
     They can if each is one cell or a comment, or if no row after a blank line is as narrow.
     """
     widest, are_lone = 1, True
+    ((usual, _),) = Counter(len(row.cells) for row in reversed(rows)).most_common(1)
     for index, row in enumerate(rows):
-        is_comment = bool(row.cells) and row.cells[0].startswith("#")
-        if index and len(row.filled) > widest and not is_comment:
+        # A header may start with "#" too, but then it is as wide as the table.
+        if len(row.cells) not in (0, usual) and row.cells[0].startswith("#"):
+            continue
+        if index and len(row.filled) > widest:
             is_set_off = rows[index - 1].end < row.start
             is_table = len(rows) - index > 1 and all(len(r.cells) > widest for r in rows[index:])
             return index if are_lone or (is_set_off and is_table and not row.numbers) else 0
         widest = max(widest, row.width)
-        are_lone &= row.width <= 1 or is_comment
+        are_lone &= row.width <= 1
     return 0

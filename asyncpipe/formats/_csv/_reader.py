@@ -56,17 +56,18 @@ class Csv(Format):
         with Stream(file, cursor) as stream:
             text = Text(stream, limit, self.encoding, keep_ends=True)
             sample = Sample(self.header, self.skip_rows or 0, limit, is_live=file.size is None)
-            runs = sample.take(text.runs())
+            runs = yield from sample.take(text.runs(), report=not cursor)
             try:
-                layout = find_layout(sample.lines, self._hints(file, sample))
+                layout = find_layout(sample, self._hints(file, sample))
                 table = self._table(layout)
             except LayoutError as error:
                 yield sample.error or text.error(error.index + 1, str(error))
                 return
             if table is None:
-                yield from filter(None, [sample.error])
+                if not sample.is_whole:
+                    yield sample.error or text.error(1, "no table starts near the top of the file")
                 return
-            first = layout.rows[0].end + 1 if self.header else sample.skipped + 1
+            first = (layout.rows[0].end if self.header else sample.passed) + 1
             if cursor and cursor["offset"] >= stream.offset:
                 runs = text.runs(cursor)
             else:
