@@ -6,7 +6,8 @@ import random
 import numpy as np
 import pytest
 
-from asyncpipe._collate import pad, stack, unstack
+from asyncpipe import pad, stack
+from asyncpipe._collate import unstack
 
 Point = collections.namedtuple("Point", "x y")
 

@@ -2,6 +2,7 @@
 
 import array
 import pickle
+import select
 import socket
 import struct
 from collections.abc import Callable, Sequence
@@ -71,6 +72,12 @@ class Channel:
 
         header, sizes = pickle.loads(read(*_LENGTH.unpack(read(_LENGTH.size))))
         return Message(header, [read(size) for size in sizes], descriptors)
+
+    def wait(self, timeout: float) -> bool:
+        """Return whether there is something to `receive` within `timeout` seconds."""
+        poll = select.poll()
+        poll.register(self._socket, select.POLLIN)
+        return bool(poll.poll(min(max(timeout, 0) * 1000, 2**31 - 1)))
 
     def close(self) -> None:
         self._socket.close()

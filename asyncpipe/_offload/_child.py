@@ -6,6 +6,7 @@ import signal
 import socket
 import subprocess
 import sys
+import time
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -71,16 +72,24 @@ class Child:
         process = self._process
         self._channel = Channel(ours, lambda: process.poll() is None)
 
-    def call(self, fn: Callable[..., Any], args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-        """Return or raise what the call does. After a `WorkerDiedError` this is `closed`."""
+    def call(
+        self,
+        fn: Callable[..., Any],
+        args: Sequence[Any],
+        kwargs: dict[str, Any],
+        timeout: float | None = None,
+    ) -> Any:
+        """Return or raise what the call does. This is `closed` after a death or a timeout."""
         buffers: list[Any] = []
         call, parcels = pack((fn, args, kwargs), buffers)
+        if timeout is not None and any(each.ticket.key not in self._holds for each in parcels):
+            self.call(callable, [fn], {})  # starting and loading are not the call's time
         try:
-            outcome = self._exchange(call, [buffer.raw() for buffer in buffers], parcels)
+            outcome = self._exchange(call, [each.raw() for each in buffers], parcels, timeout)
         except EOFError:
             raise self._obituary() from None
         except BaseException:
-            self.close(0)  # half a message may be on its way
+            self.close(0)  # the call may be running, or half a message on its way
             raise
         return load_outcome(*outcome)
 
@@ -89,7 +98,7 @@ class Child:
         stale = any(ticket() is None for ticket in self._holds.values())
         if not self.closed and (stale or self._slots.has_unused()):
             with contextlib.suppress(EOFError):  # the next call reports it
-                self._exchange(None, [], [])
+                self._exchange(None, [], [], None)
 
     def kill(self) -> None:
         """End the process and those that it started, without waiting. Any thread may."""
@@ -113,7 +122,11 @@ class Child:
         self._slots.close()
 
     def _exchange(
-        self, call: bytes | None, frames: list[memoryview], parcels: list[Parcel]
+        self,
+        call: bytes | None,
+        frames: list[memoryview],
+        parcels: list[Parcel],
+        timeout: float | None,
     ) -> tuple[bytes, list[Any]]:
         forgotten = [key for key, ticket in self._holds.items() if ticket() is None]
         for key in forgotten:
@@ -125,7 +138,12 @@ class Child:
         changed = None if self._surroundings == before else self._surroundings
         self._channel.send((call, changed, functions, forgotten, self._slots.give_back()), frames)
 
-        while (message := self._channel.receive()).header[0] == "slot":
+        sent = time.monotonic()
+        while True:
+            if timeout is not None and not self._channel.wait(sent + timeout - time.monotonic()):
+                raise TimeoutError(f"the call took longer than timeout={timeout:g}")
+            if (message := self._channel.receive()).header[0] != "slot":
+                break
             _, number, size = message.header
             self._channel.send(self._slots.accept(number, size, message.descriptors))
         _, outcome, places, dropped, shortage = message.header

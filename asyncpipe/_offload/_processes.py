@@ -58,7 +58,7 @@ class ProcessExecutor(Pool):
     def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
         _checks.function("fn", fn)
         parcel = fn if isinstance(fn, Parcel) else Parcel(fn)
-        return self._enqueue(partial(self._call, parcel, args, kwargs))
+        return self._submit_within(None, parcel, *args, **kwargs)
 
     def map(self, fn: Callable[..., T], *iterables: Iterable[Any], **options: Any) -> Iterator[T]:
         _checks.function("fn", fn)
@@ -70,6 +70,12 @@ class ProcessExecutor(Pool):
                 self.shutdown()
         finally:
             self._kill()
+
+    def _submit_within(
+        self, timeout: float | None, fn: Parcel, /, *args: Any, **kwargs: Any
+    ) -> Future[Any]:
+        """A call that runs for `timeout` seconds gets a `TimeoutError`, and its worker killed."""
+        return self._enqueue(partial(self._call, fn, args, kwargs, timeout))
 
     def _kill(self) -> None:
         """Shut down at once: cancel waiting calls, fail running ones, and reap the workers."""
@@ -103,11 +109,13 @@ class ProcessExecutor(Pool):
                 self._children[me].close()
                 del self._children[me]
 
-    def _call(self, fn: Parcel, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    def _call(
+        self, fn: Parcel, args: tuple[Any, ...], kwargs: dict[str, Any], timeout: float | None
+    ) -> Any:
         child = self._children.get(threading.get_ident())
         if child is None or child.closed:
             child = self._start_child()
-        return child.call(fn, args, kwargs)
+        return child.call(fn, args, kwargs, timeout)
 
     def _start_child(self) -> Child:
         from ._child import Child

@@ -11,7 +11,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -26,30 +26,34 @@ _KEEP_SECONDS = 300.0
 _KEEP_IDLE_FUNCTIONS = 32
 
 
-def submitter(executor: Executor, fn: Callable[..., Any]) -> Callable[..., Future[Any]]:
+def submitter(
+    executor: Executor, fn: Callable[..., Any], *, kill_after: float | None = None
+) -> Callable[..., Future[Any]]:
     """Return a function like `partial(executor.submit, fn)`, to be used for many calls.
 
     Where the executor pickles, `fn` may be a lambda, and is pickled once and kept by the workers.
     Exceptions keep their type, cause and traceback; a dead worker is a `WorkerDiedError`; and
-    equal calls are never merged.
+    equal calls are never merged. Only a `ProcessExecutor` heeds `kill_after`, a call's time limit.
     """
     if in_this_process(executor):
         return partial(executor.submit, fn)
     parcel = Parcel(fn)
     if isinstance(executor, ProcessExecutor):
-        return partial(executor.submit, parcel)
+        return partial(executor._submit_within, kill_after, parcel)
     submit: Callable[..., Future[Any]] = executor.submit
-    if is_dask(executor):
+    if _is_dask(executor):
         submit = partial(submit, pure=False)  # or Dask hashes each call, to merge equal ones
     return lambda *args, **kwargs: _Relay(submit, _Call(parcel, args, kwargs))
 
 
 def in_this_process(executor: Executor) -> bool:
     """Return whether the executor is known to need no pickling."""
-    return isinstance(executor, ThreadExecutor) or type(executor) is ThreadPoolExecutor
+    if any(cls.__name__ == "InterpreterPoolExecutor" for cls in type(executor).__mro__):
+        return False
+    return isinstance(executor, ThreadExecutor | ThreadPoolExecutor)
 
 
-def is_dask(executor: Executor) -> bool:
+def _is_dask(executor: Executor) -> bool:
     module = sys.modules.get("distributed.cfexecutor")
     return isinstance(executor, getattr(module, "ClientExecutor", ()))
 
@@ -151,7 +155,11 @@ class _Relay(Future[Any]):
         return trip.cancel() if trip is not None else self.cancelled()
 
     def _send(self, call: _Call) -> None:
-        self._trip = trip = self._submit(call)
+        try:
+            self._trip = trip = self._submit(call)
+        except BrokenExecutor as error:
+            self.set_exception(_translated(error))
+            return
         trip.add_done_callback(partial(self._arrived, [call]))
 
     def _arrived(self, box: list[_Call], trip: Future[Any]) -> None:

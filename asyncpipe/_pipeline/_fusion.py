@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import reprlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from time import perf_counter
 from typing import Any
@@ -51,9 +51,11 @@ class Job:
     stops_at_failure: bool
 
     def __call__(
-        self, first: int, items: list[Any], keys: Sequence[int | None]
+        self, first: int, items: list[Any], keys: Sequence[int | None], collate: bool
     ) -> tuple[list[Any], list[float]]:
         """Return the items' outcomes, and the seconds that each step took."""
+        if not collate and self.collate is not None:
+            return replace(self, collate=None)(first, items, keys, collate)
         outcomes: list[Any] = []
         seconds = [0.0] * (len(self.fns) + 1)
         for index, item in enumerate(items, first):
@@ -104,7 +106,12 @@ def relay_for(node: Node) -> Callable[[Any], Any] | None:
 
 def collate_for(node: Node, collate: Callable[[list[Any]], Any]) -> Callable[[list[Any]], Any]:
     step = _step(node)
-    return (lambda items: _relay(step, items[0].batch)) if step else collate
+
+    def relay(items: list[Any]) -> Any:
+        # The items of a chunk that failed as a whole come back one by one.
+        return _relay(step, items[0].batch) if type(items[0]) is Collated else collate(items)
+
+    return relay if step else collate
 
 
 def _relay(step: int, item: Any) -> Any:

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import concurrent.futures
+import logging
 import math
 import threading
-from concurrent.futures import Executor, Future
+from concurrent.futures import BrokenExecutor, Executor, Future
 from time import monotonic, perf_counter
 from types import CoroutineType
 from typing import TYPE_CHECKING, Any, cast
 
-from .._errors import WorkerDiedError
+from .._errors import WorkerDiedError, add_note
 from .._offload import ProcessExecutor, ThreadExecutor
+from .._offload._parcels import Parcel
 from .._offload._submit import in_this_process, submitter
 from .._queues._waiting import Signal
+from .._queues._weighing import weigh
 from ._calls import back_off, timed_out, within
+from ._chunking import ChunkSize
 from ._fusion import Failed, Job, followers
 from ._plan import Node
 from ._pool import NoOutput, Pool, Work
@@ -22,18 +26,15 @@ from ._pool import NoOutput, Pool, Work
 if TYPE_CHECKING:
     from ._stages.mapping import Map
 
-# A chunk is to take this many times what a trip to the executor costs, within these bounds.
-_TRIPS_PER_CHUNK = 20
-_SHORTEST_CHUNK = 0.01
-_LONGEST_CHUNK = 1.0
-_MOST_ITEMS = 4096
-_MOST_BYTES = 16 << 20
+logger = logging.getLogger("asyncpipe")
+
+_PIECES = 16  # into which a chunk is cut to find the item that made all of it fail
 
 
 def submit_chunks(pool: Pool) -> Work:
     remote = pool.here.node.keep(_Remote, lambda: _Remote(pool.here.node))
     pool.here.wake_at_stop(remote.freed)
-    pool.resize(pool.limit, remote.chunk)
+    pool.resize(pool.limit, remote.chunk.items)
     return lambda: _Driver(pool, remote).work()
 
 
@@ -43,54 +44,50 @@ class _Remote:
     def __init__(self, node: Node) -> None:
         self.node = node
         self.stage = cast("Map", node.stage)
-        self.followers = followers(node)
-        stages: list[Any] = [node.stage, *(each.stage for each in self.followers)]
-        batch = stages.pop() if stages[-1].kind == "batch" else None
-        self.job = Job(
-            fns=tuple(stage.fn for stage in stages),
-            collate=batch and batch.collate,
-            batch_size=batch.size if batch else 1,
-            stops_at_failure=not (self.stage.retries or self.stage.skips),
-        )
-        self.chunk = self.job.batch_size
-        self.calls: dict[Future[Any], float] = {}  # each with the time at which it timed out
-        self.freed = Signal()
-        self.lock = threading.RLock()
-        self._trip = math.inf
-        self._submit: Any = None
         if isinstance(self.stage.executor, Executor):
             self.executor = self.stage.executor
         else:
             kind = ProcessExecutor if self.stage.executor == "process" else ThreadExecutor
             self.executor = kind(self.stage.most_workers)
+        self.is_local = in_this_process(self.executor)
+        self.followers = followers(node)
+        stages: list[Any] = [node.stage, *(each.stage for each in self.followers)]
+        batch = stages.pop() if stages[-1].kind == "batch" else None
+        # The job is new in each run. A warm worker knows the functions in it by their parcels.
+        self.job = Job(
+            fns=tuple(stage.fn if self.is_local else Parcel(stage.fn) for stage in stages),
+            collate=batch and Parcel(batch.collate),
+            batch_size=batch.size if batch else 1,
+            stops_at_failure=not (self.stage.retries or self.stage.skips),
+        )
+        self.chunk = ChunkSize(self.job.batch_size)
+        # Our own processes end a call that is overdue. Elsewhere it can only be left to run.
+        self.patience = None if isinstance(self.executor, ProcessExecutor) else self.stage.timeout
+        self.calls: dict[Future[Any], float] = {}  # each with the time at which it timed out
+        self.freed = Signal()
+        self.lock = threading.RLock()
+        self._submit = submitter(self.executor, self.job, kill_after=self.stage.timeout)
         node.close_later(self._close)
 
     def submit(self, *args: Any) -> Future[Any]:
         """Call it with `lock` held."""
-        self._submit = self._submit or submitter(self.executor, self.job)
-        future: Future[Any] = self._submit(*args)
+        future = self._submit(*args)
         self.calls[future] = math.inf
         future.add_done_callback(self._forget)
         return future
 
-    def learn(self, pool: Pool, count: int, took: float, seconds: list[float]) -> None:
+    def learn(self, pool: Pool, outcomes: list[Any], took: float, seconds: list[float]) -> None:
         """Account for a chunk's time, and size the next chunks by it."""
-        for follower, spent in zip(self.followers, seconds[1:], strict=False):
-            follower.offloaded += spent / pool.limit
-            self.node.offloaded -= spent / pool.limit
-        if self.stage.timeout is None and not in_this_process(self.executor):
-            self._trip = min(self._trip, took - sum(seconds))
-            aim = min(max(_TRIPS_PER_CHUNK * self._trip, _SHORTEST_CHUNK), _LONGEST_CHUNK)
-            item_bytes = max(pool.inlet.item_bytes, pool.outlet.item_bytes, 1)
-            fits = min(
-                count * aim / (sum(seconds) + 1e-9),
-                4 * self.chunk,
-                _MOST_ITEMS,
-                _MOST_BYTES / item_bytes,
-                (self.stage.window or math.inf) / (2 * pool.limit),
-            )
-            self.chunk = max(1, int(fits / self.job.batch_size)) * self.job.batch_size
-            pool.resize(pool.limit, self.chunk)
+        if self.is_local or self.stage.timeout is not None:
+            return
+        with self.lock:
+            for follower, spent in zip(self.followers, seconds[1:], strict=False):
+                follower.offloaded += spent / pool.limit
+                self.node.offloaded -= spent / pool.limit
+            item_bytes = max(pool.inlet.item_bytes, pool.outlet.item_bytes, weigh(outcomes[0]))
+            most = (self.stage.window or math.inf) / (2 * pool.limit)
+            self.chunk.learn(len(outcomes), sum(seconds), took - sum(seconds), item_bytes, most)
+            pool.resize(pool.limit, self.chunk.items)
 
     def _forget(self, future: Future[Any]) -> None:
         self.calls.pop(future, None)
@@ -101,7 +98,7 @@ class _Remote:
             running = [future for future in tuple(self.calls) if not future.cancel()]
         if self.executor is self.stage.executor:
             concurrent.futures.wait(running)
-        elif isinstance(self.executor, ProcessExecutor):
+        elif running and isinstance(self.executor, ProcessExecutor):
             self.executor._kill()
         else:
             self.executor.shutdown()
@@ -115,7 +112,7 @@ class _Driver:
     def __init__(self, pool: Pool, remote: _Remote) -> None:
         self._pool = pool
         self._remote = remote
-        self._timeout = pool.stage.timeout
+        self._timeout = remote.patience
         self._arrived = Signal()
         self._is_warm = False
         nodes: list[Any] = [remote.node, *remote.followers][: len(remote.job.fns)]
@@ -127,7 +124,7 @@ class _Driver:
         while (claim := await pool.claim_chunk(self._remote.job.batch_size)) is not None:
             first, items = claim
             try:
-                await self._settle(first, items, tries=1)
+                await self._settle(first, items, tries=1, collate=True)
             except _Jammed:
                 error = TimeoutError(
                     f"all {pool.limit} of the stage's workers are stuck in calls that timed out"
@@ -135,22 +132,21 @@ class _Driver:
                 pool.abandon(pool.here.blame(error, first))
             del claim, items
 
-    async def _settle(self, first: int, items: list[Any], tries: int) -> None:
-        """Publish an outcome for each of the items, whatever it takes."""
-        pool, job = self._pool, self._remote.job
+    async def _settle(self, first: int, items: list[Any], tries: int, collate: bool) -> bool:
+        """Publish the items' outcomes, whatever it takes. Return false if one ends the output."""
+        pool = self._pool
         try:
-            outcomes = await self._attempt(first, items)
+            outcomes = await self._attempt(first, items, collate)
         except _Jammed:
             raise
         except Exception as error:
-            self._is_warm &= not isinstance(error, WorkerDiedError)
-            is_final = job.collate or (isinstance(error, WorkerDiedError) and job.stops_at_failure)
-            if len(items) > 1 and not is_final:  # find the item to blame, and spare the others
-                for index, item in enumerate(items, first):
-                    if not pool.outlet.closed:
-                        await self._settle(index, [item], tries)
-                return
+            if await self._is_hopeless(first, error, len(items)):
+                pool.publish(first, pool.give_up(pool.here.blame(error, first), first))
+                return False
+            if len(items) > 1:
+                return await self._settle_in_pieces(first, items, tries)
             outcomes = [Failed(0, error, "")]
+
         failed = []
         for index, (item, outcome) in enumerate(zip(items, outcomes, strict=False), first):
             if index in pool.known_skips:
@@ -161,28 +157,66 @@ class _Driver:
                 pool.publish(index, outcome)
         for index, item, failure in failed:
             if await back_off(pool, failure, tries):
-                await self._settle(index, [item], tries + 1)
+                goes_on = await self._settle(index, [item], tries + 1, collate=False)
             else:
-                pool.publish(index, pool.fail(failure, index, item))
+                pool.publish(index, outcome := pool.fail(failure, index, item))
+                goes_on = outcome.failure is not None and not pool.outlet.closed
+            if not goes_on:
+                return False
+        return len(outcomes) == len(items)
 
-    async def _attempt(self, first: int, items: list[Any]) -> list[Any]:
+    async def _settle_in_pieces(self, first: int, items: list[Any], tries: int) -> bool:
+        """Find the item to blame, and spare the others. A fused batch is left to its own stage."""
+        size = -(-len(items) // _PIECES)
+        for start in range(0, len(items), size):
+            if not await self._settle(first + start, items[start : start + size], tries, False):
+                return False
+        return True
+
+    async def _is_hopeless(self, first: int, error: BaseException, count: int) -> bool:
+        """After a call has failed as a whole, say whether the stage must fail with it."""
+        remote = self._remote
+        if isinstance(error, WorkerDiedError):
+            if remote.job.stops_at_failure or isinstance(error.__cause__, BrokenExecutor):
+                add_note(error, f"the worker was given items {first} to {first + count - 1}")
+                return True
+            self._is_warm = False
+            logger.warning("stage %r goes on, though %s", remote.node.name, error)
+        elif not isinstance(error, TimeoutError):
+            try:  # with no items, only the function or the executor can be at fault
+                await self._result(await self._submit(first, [], False), None)
+            except (WorkerDiedError, _Jammed):
+                return False
+            except Exception:
+                return True
+        return False
+
+    async def _attempt(self, first: int, items: list[Any], collate: bool) -> list[Any]:
         here, timeout = self._pool.here, self._timeout
         if timeout is not None and not self._is_warm:  # starting a process is not the call's time
-            await self._result(await self._submit(first, []), None)
+            await self._result(await self._submit(first, [], False), None)
             self._is_warm = True
-        future = await self._submit(first, items)
+        future = await self._submit(first, items, collate)
         began = perf_counter()
         outcomes, seconds = await self._result(future, timeout)
-        if type(outcomes[0]) is CoroutineType:
-            call = outcomes[0] if timeout is None else within(timeout, outcomes[0])
-            outcomes[0] = here.await_on_loop(call)
+        if CoroutineType in map(type, outcomes):
+            outcomes = list(map(self._awaited, outcomes))
         ended = perf_counter()
-        self._remote.learn(self._pool, len(outcomes), ended - began, seconds)
+        self._remote.learn(self._pool, outcomes, ended - began, seconds)
         if here.engine.trace is not None and here.owner is here:
             here.engine.trace.add(here.node.name, began, ended)
         return list(outcomes)
 
-    async def _submit(self, first: int, items: list[Any]) -> Future[Any]:
+    def _awaited(self, outcome: Any) -> Any:
+        if type(outcome) is not CoroutineType:
+            return outcome
+        try:
+            call = outcome if self._timeout is None else within(self._timeout, outcome)
+            return self._pool.here.await_on_loop(call)
+        except Exception as error:
+            return Failed(0, error, "")
+
+    async def _submit(self, first: int, items: list[Any], collate: bool) -> Future[Any]:
         pool, remote, timeout = self._pool, self._remote, self._timeout
 
         def has_slot() -> bool:
@@ -192,7 +226,7 @@ class _Driver:
             with remote.lock:
                 pool.here.check()
                 if has_slot():
-                    return remote.submit(first, items, self._keys)
+                    return remote.submit(first, items, self._keys, collate)
             await remote.freed.wait(lambda: has_slot() or pool.here.stopped, timeout)
             last_timed_out = max(tuple(remote.calls.values()), default=math.inf)
             if not has_slot() and monotonic() - last_timed_out >= (timeout or 0):

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from asyncpipe._collate import pad, stack, unstack
-from asyncpipe._offload import ProcessExecutor
+from asyncpipe import ProcessExecutor, pad, stack
+from asyncpipe._collate import unstack
 
 
 def test_tensors_are_stacked_as_torch_would():

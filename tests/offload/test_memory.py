@@ -6,8 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from asyncpipe._collate import stack
-from asyncpipe._offload import ProcessExecutor
+from asyncpipe import ProcessExecutor, stack
 
 from .scripts import eventually
 

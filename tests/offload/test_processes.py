@@ -8,8 +8,7 @@ import time
 import anyio
 import pytest
 
-from asyncpipe import WorkerDiedError
-from asyncpipe._offload import ProcessExecutor
+from asyncpipe import ProcessExecutor, WorkerDiedError
 
 from ..helpers import notes, until
 from .scripts import eventually, is_running, output, started
@@ -131,7 +130,7 @@ def test_numeric_libraries_share_the_cores(monkeypatch):
 def test_a_script_needs_no_guard(tmp_path):
     source = """
         import dataclasses, threading
-        from asyncpipe._offload import ProcessExecutor
+        from asyncpipe import ProcessExecutor
 
         print("once")
         model, scale, lock = None, 1, threading.Lock()
@@ -165,7 +164,7 @@ def test_a_script_needs_no_guard(tmp_path):
 
 BUSY = """
     import os, re, numpy
-    from asyncpipe._offload import ProcessExecutor
+    from asyncpipe import ProcessExecutor
 
     def hold_the_gil():
         os.write(1, b"%d\\n" % os.getpid())
@@ -203,7 +202,7 @@ def test_ctrl_c_is_one_keyboard_interrupt(tmp_path):
 def test_a_pool_that_is_never_shut_down_does_not_hold_up_exit(tmp_path):
     source = """
         import os
-        from asyncpipe._offload import ProcessExecutor
+        from asyncpipe import ProcessExecutor
         print(ProcessExecutor(1).submit(os.getpid).result())
     """
     pid = output(tmp_path, source)

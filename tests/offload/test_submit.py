@@ -9,8 +9,7 @@ from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
 
-from asyncpipe import DataError, WorkerDiedError
-from asyncpipe._offload import ProcessExecutor
+from asyncpipe import DataError, ProcessExecutor, WorkerDiedError
 from asyncpipe._offload._submit import submitter
 
 from ..helpers import notes
