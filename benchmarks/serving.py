@@ -1,5 +1,7 @@
 """What a batcher costs: under a crowd of callers, and for one alone."""
 
+import asyncio
+
 import anyio
 
 import asyncpipe
@@ -31,30 +33,28 @@ async def call(predict, n, callers):
     return results
 
 
-def enter(workload, callers, *, async_batcher_options, batched_options, peer_scale):
-    @workload.ours
-    async def ours(n):
-        async with asyncpipe.Batcher(model) as predict:
-            return await call(predict, n, callers)
+async def with_async_batcher(n, callers, **options):
+    from async_batcher.batcher import AsyncBatcher
 
-    @workload.peer("async-batcher", scale=peer_scale)
-    async def with_async_batcher(n):
-        from async_batcher.batcher import AsyncBatcher
+    class Peer(AsyncBatcher):
+        async def process_batch(self, batch):
+            return await model(batch)
 
-        class Peer(AsyncBatcher):
-            async def process_batch(self, batch):
-                return await model(batch)
+    peer = Peer(**options)
+    results = await call(peer.process, n, callers)
+    await peer.stop(force=True)
+    return results
 
-        peer = Peer(**async_batcher_options)
-        results = await call(peer.process, n, callers)
-        await peer.stop(force=True)
-        return results
 
-    @workload.peer("batched", scale=peer_scale)
-    async def with_batched(n):
-        from batched.aio import AsyncBatchProcessor
+async def with_batched(n, callers, **options):
+    from batched.aio import AsyncBatchProcessor
 
-        return await call(AsyncBatchProcessor(model, **batched_options), n, callers)
+    return await call(AsyncBatchProcessor(model, **options), n, callers)
+
+
+async def with_asyncpipe(n, callers):
+    async with asyncpipe.Batcher(model) as predict:
+        return await call(predict, n, callers)
 
 
 crowd = Rate(
@@ -64,13 +64,47 @@ crowd = Rate(
     check=check,
     target=AtLeast(2.5, of="async-batcher"),
 )
-enter(
-    crowd,
-    CALLERS,
-    async_batcher_options={"max_batch_size": BATCH, "max_queue_time": 0},
-    batched_options={"batch_size": BATCH, "timeout_ms": 0},
-    peer_scale=0.3,
-)
+
+
+@crowd.ours
+async def crowd_ours(n):
+    return await with_asyncpipe(n, CALLERS)
+
+
+@crowd.peer("async-batcher")
+async def crowd_async_batcher(n):
+    return await with_async_batcher(n, CALLERS, max_batch_size=BATCH, max_queue_time=0)
+
+
+@crowd.peer("async-batcher, 10 ms timer", scale=0.5)
+async def crowd_async_batcher_by_default(n):
+    return await with_async_batcher(n, CALLERS, max_batch_size=BATCH)
+
+
+@crowd.peer("batched", scale=0.3)
+async def crowd_batched(n):
+    return await with_batched(n, CALLERS, batch_size=BATCH, timeout_ms=0)
+
+
+@crowd.reference("bare futures")
+async def bare_futures(n):
+    """What asyncio charges for suspending and waking each caller, with no batcher at all."""
+    loop = asyncio.get_running_loop()
+    waiting = []
+
+    def answer():
+        for item, future in waiting:
+            future.set_result(item + 1)
+        waiting.clear()
+
+    async def predict(item):
+        if not waiting:
+            loop.call_soon(answer)
+        waiting.append((item, future := loop.create_future()))
+        return await future
+
+    return await call(predict, n, CALLERS)
+
 
 lone = Rate(
     "lone",
@@ -79,4 +113,18 @@ lone = Rate(
     check=check,
     target=AtLeast(20, of="batched"),
 )
-enter(lone, 1, async_batcher_options={}, batched_options={}, peer_scale=0.01)
+
+
+@lone.ours
+async def lone_ours(n):
+    return await with_asyncpipe(n, 1)
+
+
+@lone.peer("async-batcher", scale=0.01)
+async def lone_async_batcher(n):
+    return await with_async_batcher(n, 1)
+
+
+@lone.peer("batched", scale=0.01)
+async def lone_batched(n):
+    return await with_batched(n, 1)

@@ -25,12 +25,9 @@ class Model:
     def __init__(self, fn: Callable[..., Any], executor: str | Executor | None) -> None:
         _checks.function("fn", fn)
         if not isinstance(executor, Executor | None):
-            _checks.one_of("executor", executor, ("inline", "process"))
+            _checks.one_of("executor, if not an Executor,", executor, ("inline", "process"))
         if is_async(fn) and executor not in (None, "inline"):
-            raise ValueError(
-                f"executor must be None for a coroutine function, which runs on the loop, "
-                f"got {executor!r}"
-            )
+            raise TypeError(f"a coroutine function runs on the loop, not on executor={executor!r}")
         self.name = name_of(fn)
         self.off_loop = executor != "inline" and not is_async(fn)
         self._fn = fn

@@ -198,7 +198,7 @@ async def test_when_full_wait_serves_everybody_in_order():
         ({"when_full": "drop"}, ValueError),
         ({"concurrency": 0}, ValueError),
         ({"executor": "thread"}, ValueError),
-        ({"executor": "process"}, ValueError),
+        ({"executor": "process"}, TypeError),
         ({"key": 1}, TypeError),
         ({"key": double}, TypeError),
         ({"cost": len}, ValueError),
