@@ -90,6 +90,12 @@ class Node:
             yield from node.walk()
         yield self
 
+    def fused_names(self) -> list[str]:
+        """Name the stages that share this one's thread."""
+        fused = [] if self.stage.workers else self.inputs
+        before = [node for node in fused if not (node.stage.workers or node.stage.prefetches)]
+        return [*(name for node in before for name in node.fused_names()), self.name]
+
     def keep(self, key: object, make: Callable[[], T]) -> T:
         """Make something on first use, and return the same in every later pass."""
         if key not in self._kept:

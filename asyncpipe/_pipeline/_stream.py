@@ -248,7 +248,7 @@ class Stream:
         return failure
 
     def start_thread(self, run: Callable[[], object]) -> None:
-        self.engine.start_thread(run, f"asyncpipe {self.node.name}")
+        self.engine.start_thread(run, f"asyncpipe {' > '.join(self.node.fused_names())}")
 
     def start_task(self, run: AsyncAction) -> None:
         """Start a task, from any thread, that is cancelled when the stream stops."""
