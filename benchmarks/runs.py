@@ -3,6 +3,7 @@
 import functools
 import itertools
 import json
+import os
 import re
 import resource
 import subprocess
@@ -86,7 +87,7 @@ growth_time = Figure(
     target=AtMost(11, of="a tenth"),
 )
 growth_time.ours(seconds_to_read)
-growth_time.reference("a tenth", scale=0.1)(seconds_to_read)
+growth_time.reference("a tenth", scale=0.1, every_loop=True)(seconds_to_read)
 
 growth_memory = Figure(
     "growth-memory",
@@ -96,23 +97,26 @@ growth_memory = Figure(
     target=AtMost(1.1, of="a tenth"),
 )
 growth_memory.ours(peak_megabytes)
-growth_memory.reference("a tenth", scale=0.1)(peak_megabytes)
+growth_memory.reference("a tenth", scale=0.1, every_loop=True)(peak_megabytes)
 
 start = Figure(
     "start",
     "`import asyncpipe`, which must not import numpy",
-    runs=9,
+    runs=7,
+    prepare=lambda size, folder: folder,
     unit="ms",
     target=AtMost(3, of="asyncio and anyio"),
 )
 
 
-def milliseconds_to_import(modules, _):
+def milliseconds_to_import(modules, folder):
     program = (
         f"import sys, time; began = time.perf_counter(); import {modules}; "
         "print(1000 * (time.perf_counter() - began)); assert 'numpy' not in sys.modules"
     )
-    return float(subprocess.check_output([sys.executable, "-c", program]))
+    # An installed package has its bytecode, so let the warm-up write some.
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(folder)}
+    return float(subprocess.check_output([sys.executable, "-c", program], env=environment))
 
 
 start.ours(functools.partial(milliseconds_to_import, "asyncpipe"))

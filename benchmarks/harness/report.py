@@ -30,7 +30,9 @@ def _table(results: list[Result]) -> str:
         ours = result.figures("ours")
         peers = sorted(result.figures("peer").items(), key=lambda item: -item[1])
         others = [f"{name} {short(figure)}" for name, figure in peers]
-        others += [f"*{name} {short(x)}*" for name, x in result.figures("reference").items()]
+        for name, figure in result.figures("reference").items():
+            if workload.contenders[name].loop == "asyncio":
+                others.append(f"*{name} {short(figure)}*")
         cells = [f"**{workload.name}**: {workload.about}", workload.unit]
         for name in (OURS, f"{OURS} on uvloop", f"{OURS} on trio"):
             cells.append(short(ours[name]) if name in ours else "")

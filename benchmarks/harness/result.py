@@ -52,7 +52,9 @@ class Result:
             return figures.get(name)
         if peers := self.figures("peer"):
             figures[BEST_PEER] = target.best(peers.values())
-        return figures[name] / figures[target.of] if {name, target.of} <= set(figures) else None
+        on_same_loop = f"{target.of} on {self.workload.contenders[name].loop}"
+        other = on_same_loop if on_same_loop in figures else target.of
+        return figures[name] / figures[other] if name in figures and other in figures else None
 
     def target(self) -> str:
         target = self.workload.target

@@ -55,28 +55,27 @@ class Workload:
 
     def ours(self, function):
         """Enter asyncpipe. A coroutine function is entered once for each kind of loop."""
-        self.contenders[OURS] = Contender(OURS, "ours", function)
-        if inspect.iscoroutinefunction(function):
-            for loop in ("uvloop", "trio"):
-                name = f"{OURS} on {loop}"
-                self.contenders[name] = Contender(name, "ours", function, loop=loop)
-        return function
+        return self._entry(OURS, "ours", 1.0, every_loop=True)(function)
 
     def peer(self, name: str, *, scale: float = 1.0):
         """Enter another library, on `scale` times the size."""
         return self._entry(name, "peer", scale)
 
-    def reference(self, name: str, *, scale: float = 1.0):
-        """Enter a limit or a baseline, on `scale` times the size."""
-        return self._entry(name, "reference", scale)
+    def reference(self, name: str, *, scale: float = 1.0, every_loop: bool = False):
+        """Enter a limit or a baseline. With `every_loop`, each loop is held against its own."""
+        return self._entry(name, "reference", scale, every_loop)
 
     def figure(self, output: Any, argument: Any, size: int, seconds: float) -> float:
         """Turn one run into the number to report."""
         raise NotImplementedError
 
-    def _entry(self, name: str, role: str, scale: float):
+    def _entry(self, name: str, role: str, scale: float, every_loop: bool = False):
         def enter(function):
             self.contenders[name] = Contender(name, role, function, scale)
+            if every_loop and inspect.iscoroutinefunction(function):
+                for loop in ("uvloop", "trio"):
+                    twin = f"{name} on {loop}"
+                    self.contenders[twin] = Contender(twin, role, function, scale, loop)
             return function
 
         return enter
