@@ -86,8 +86,8 @@ class QueueCore(Generic[T]):
                     self._store(pending)
                 if pending:
                     spare = self._limit - len(self._items)
-                    turn = Turn(len(pending), lenient=len(pending) + line.wanted <= spare)
-                    line.join(turn)
+                    turn = Turn(len(pending))
+                    line.join(turn, spare)
                 self._call_next()
             while turn is not None:
                 await turn.sleep(deadline)
@@ -114,9 +114,8 @@ class QueueCore(Generic[T]):
             with self._lock:
                 if not self._dequeue_must_wait(count):
                     return self._take(count, least)
-                spare = len(self._items) - self._reserve
-                turn = Turn(count, lenient=count + line.wanted <= spare)
-                line.join(turn)
+                turn = Turn(count)
+                line.join(turn, len(self._items) - self._reserve)
                 self._call_next()
             await turn.sleep(deadline)
             with self._lock:

@@ -17,9 +17,9 @@ class Turn:
 
     __slots__ = ("called", "count", "lenient", "waiter")
 
-    def __init__(self, count: int, lenient: bool) -> None:
+    def __init__(self, count: int) -> None:
         self.count = count
-        self.lenient = lenient
+        self.lenient = False
         self.called = False
         self.waiter = new_waiter()
 
@@ -34,16 +34,18 @@ class Line:
     would come back to find the others still there, and pay for a task switch with every item.
     """
 
-    __slots__ = ("_strict", "claim", "next", "turns", "wanted")
+    __slots__ = ("_strict", "_wanted", "claim", "next", "turns")
 
     def __init__(self) -> None:
         self.turns: deque[Turn] = deque()
         self.next: Turn | None = None  # the first turn, until it is called
-        self.wanted = 0  # the items, or places, that the turns wait for
+        self._wanted = 0  # the items, or places, that the turns wait for
         self.claim: float = 0  # how many of them a call must leave if it is to pass the line
         self._strict = 0
 
-    def join(self, turn: Turn) -> None:
+    def join(self, turn: Turn, spare: float) -> None:
+        """Add a turn. `spare` is how many items, or places, there are for the line right now."""
+        turn.lenient = self._wanted + turn.count <= spare
         self.turns.append(turn)
         self._tally(turn, +1)
 
@@ -70,8 +72,8 @@ class Line:
             self.leave(self.turns[0])
 
     def _tally(self, turn: Turn, sign: int) -> None:
-        self.wanted += sign * turn.count
+        self._wanted += sign * turn.count
         if not turn.lenient:
             self._strict += sign
-        self.claim = math.inf if self._strict else self.wanted
+        self.claim = math.inf if self._strict else self._wanted
         self.next = self.turns[0] if self.turns and not self.turns[0].called else None
