@@ -106,7 +106,9 @@ def resolve(source: Any, objects: Mapping[str, Any], import_scope: str | None) -
         return objects[prefix + name]
 
     def find_closer(name: str) -> Any:
-        is_default = re.fullmatch(rf"({re.escape(message.queue_name)}_Close(_\d+)?)?", name)
+        # TensorFlow puts these in the scope that made the runner, which need not be the queue's.
+        queue = re.escape(message.queue_name.rpartition("/")[2])
+        is_default = not name or re.fullmatch(rf"(.*/)?{queue}_Close(_\d+)?", name)
         return None if is_default and prefix + name not in objects else find(name)
 
     return (
