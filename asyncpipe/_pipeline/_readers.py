@@ -69,8 +69,11 @@ def read_csv(
         "header": header,
         "delimiter": delimiter,
         "columns": columns,
+        "types": types,
+        "decimal": decimal,
+        "skip_rows": skip_rows,
+        "encoding": encoding,
     }
-    own |= {"types": types, "decimal": decimal, "skip_rows": skip_rows, "encoding": encoding}
     return _reader("read_csv", patterns, Csv, own, **options)
 
 

@@ -7,12 +7,16 @@ from typing import IO
 from .._errors import add_note
 from ._files import File, is_http, is_url, locate
 
+_READ_AHEAD = 1024 * 1024
+
 
 class LocalFile:
     """`read` returns what is ready, so a pipe's data is never held back."""
 
     def __init__(self, file: File) -> None:
-        self._file = open(file.path, "rb", buffering=0)  # noqa: SIM115
+        # Each system call hands the GIL to another thread, so a regular file makes few of them.
+        buffering = _READ_AHEAD if (file.size or 0) > _READ_AHEAD else 0
+        self._file: IO[bytes] = open(file.path, "rb", buffering=buffering)  # noqa: SIM115
 
     def read(self, size: int) -> bytes:
         return self._file.read(size)
