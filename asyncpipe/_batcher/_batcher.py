@@ -12,6 +12,7 @@ from concurrent.futures import Executor
 from typing import Any, Generic, Literal, NoReturn, Self, TypeVar
 
 import anyio
+import anyio.lowlevel
 
 from .. import _checks
 from .._coordination import Coordinator
@@ -27,7 +28,7 @@ from .._queues._waiting import (
     take_turns,
 )
 from ._backlog import Backlog, Call, still_wanted
-from ._dispatcher import Dispatcher
+from ._dispatcher import Dispatcher, Worker
 from ._model import Model
 from ._statistics import BatcherStatistics
 
@@ -111,8 +112,9 @@ class Batcher(Generic[T, R]):
         Any task may call, on any loop.
         """
         if (loop := asyncio._get_running_loop()) is not self._loop or loop is None:
+            await anyio.lowlevel.checkpoint_if_cancelled()
             return await self._call_from_anywhere(item, priority, None)
-        # The usual case. On the workers' own loop a bare future does, at a third of the cost.
+        # The usual case. On the workers' own loop a bare future does, and is much quicker.
         woken: asyncio.Future[None] = asyncio.Future(loop=loop)
         if (call := self._admit(item, priority, woken)) is None:
             await self._refuse()
@@ -176,7 +178,7 @@ class Batcher(Generic[T, R]):
         try:
             answer = fn(item)
             if name == "key":
-                hash(answer)
+                hash(answer)  # here, so that an unhashable one gets the note
         except Exception as error:
             failure = self._model.failure(error, name)
             if failure is error:
@@ -222,8 +224,9 @@ class Batcher(Generic[T, R]):
             logger.warning("gave up on a batch of %r whose callers have all gone", name)
 
     async def _work(self, body: anyio.CancelScope) -> None:
+        worker = Worker(on_loop=not self._model.off_loop)
         try:
-            while batch := await self._dispatcher.next_batch(hurry=self._model.off_loop):
+            while batch := await self._dispatcher.next_batch(worker):
                 await self._run(batch)
                 self._dispatcher.finish(batch)
                 del batch  # an idle worker keeps no item alive

@@ -5,18 +5,35 @@ import math
 import threading
 from asyncio import Future
 from collections.abc import Hashable, Iterable
-from operator import attrgetter
 from time import monotonic
 from typing import Any
 
 import anyio.lowlevel
 
 from .._errors import QueueClosedError
-from .._queues._waiting import Signal
+from .._queues._waiting import Signal, current_backend, take_turns
 from ._backlog import Backlog, Call
 from ._statistics import BatcherStatistics
 
-_arrival = attrgetter("arrived")
+
+class Worker:
+    """When one worker task gives the loop a turn."""
+
+    def __init__(self, on_loop: bool) -> None:
+        self._on_loop = on_loop  # whether the function runs there
+        self._on_trio = current_backend() == "trio"
+        self._last_turn = -math.inf
+
+    def owes_turn(self, newest: float) -> bool:
+        """Return whether a batch, whose newest call came at this time, must let a turn pass."""
+        # On trio a cancelled caller needs one to withdraw. On asyncio its future shows it at once,
+        # but anyio cannot cancel a task that is about to resume, so a caller that was always
+        # answered in the turn in which it called could never be cancelled.
+        return self._on_trio or (self._on_loop and newest >= self._last_turn)
+
+    async def pass_turn(self) -> None:
+        self._last_turn = monotonic()
+        await anyio.lowlevel.checkpoint()
 
 
 class Dispatcher:
@@ -67,32 +84,30 @@ class Dispatcher:
             call.waiter = call.error = None
         self._progress.wake_all()
 
-    async def next_batch(self, hurry: bool) -> list[Call]:
+    async def next_batch(self, worker: Worker) -> list[Call]:
         """Wait for a batch, or return an empty one at the end. Give it back to `finish`.
 
-        One turn of the loop passes first, in which cancelled callers withdraw and calls made at
-        the same moment join. `hurry` spares a full batch that turn.
+        Unless the batch is full, the loop gets a turn first, so calls made together share it.
         """
         now = -math.inf
         while True:
-            turn_began = monotonic()
-            if not (hurry and self._backlog.size >= self._backlog.max_batch_size):
-                await anyio.lowlevel.checkpoint()
+            if self._backlog.size >= self._backlog.max_batch_size:
+                await take_turns()
+            else:
+                await worker.pass_turn()
             with self._lock:
                 now = max(now, monotonic())
                 more_may_come = self.state == "open" and self._backlog.size < self._max_pending
                 if batch := self._backlog.take(now if more_may_come else math.inf):
-                    self._begin(batch)
+                    newest = self._begin(batch)
                     break
                 if self.state != "open":
                     return []
                 due, seen = self._backlog.next_due(), self._changes()
             if not await self._wait_for_change(seen, due - now):
                 now = due  # the loop's clock decides: it may be coarse, or a test's
-        # anyio on asyncio cannot cancel a task that is about to resume. A caller that was always
-        # answered in the turn in which it called could never be cancelled.
-        if not hurry and max(map(_arrival, batch)) >= turn_began:
-            await anyio.lowlevel.checkpoint()
+        if worker.owes_turn(newest):
+            await worker.pass_turn()
         return batch
 
     def answer(self, calls: Iterable[Call], outcomes: Iterable[Any]) -> BaseException | None:
@@ -165,16 +180,18 @@ class Dispatcher:
                 batch_sizes=self._counts.batch_sizes.copy(),
             )
 
-    def _begin(self, batch: list[Call]) -> None:
+    def _begin(self, batch: list[Call]) -> float:
+        """Count a batch as running, and return when its newest call arrived."""
         self._running[id(batch)] = batch
         now = monotonic()
-        arrivals = list(map(_arrival, batch))
+        arrivals = [call.arrived for call in batch]
         self._counts.batch_sizes[len(batch)] += 1
         self._counts.total_wait += now * len(batch) - sum(arrivals)
         self._counts.longest_wait = max(self._counts.longest_wait, now - min(arrivals))
         if self._backlog.size:  # another worker takes the rest, or watches the clock for it
             self._nudges += 1
             self._changed.wake_one()
+        return max(arrivals)
 
     async def _wait_for_change(self, seen: int, timeout: float) -> bool:
         limit = None if timeout == math.inf else timeout

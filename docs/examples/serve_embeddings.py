@@ -1,6 +1,6 @@
 """Serves all-MiniLM-L6-v2 sentence embeddings, batching the requests that arrive together.
 
-    pip install fastapi huggingface_hub onnxruntime "tokenizers>=1" uvicorn uvloop
+    pip install fastapi httptools huggingface_hub onnxruntime "tokenizers>=1" uvicorn uvloop
     python docs/examples/serve_embeddings.py
     curl 127.0.0.1:8000/embed -H 'Content-Type: application/json' -d '{"text": "Hello"}'
 
