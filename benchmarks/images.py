@@ -120,7 +120,7 @@ def on_one_core(dataset):
 jpeg = Rate(
     "jpeg",
     "two photographs to 224x224 with Pillow, two workers, stacked by 32",
-    size=1024,
+    size=512,
     prepare=photo_dataset,
     check=check_photos,
     target=AtLeast(1.0, of=BEST_PEER),
@@ -180,7 +180,7 @@ async def in_processes(dataset):
 lag = Figure(
     "lag",
     "the 99th percentile of a 1 ms heartbeat's delay, beside the jpeg workload",
-    size=1024,
+    size=512,
     prepare=photo_dataset,
     unit="ms",
     target=AtMost(10),

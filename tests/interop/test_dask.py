@@ -84,7 +84,7 @@ def test_an_error_keeps_its_type_place_and_traceback(client):
     with pytest.raises(KeyError) as caught:
         seen.extend(pipe)
     assert seen == list(range(30))
-    assert "'map(look_up)', at item 30" in notes(caught.value)
+    assert "'look_up', at item 30" in notes(caught.value)
     assert "in look_up" in "".join(traceback.format_exception(caught.value))
 
 

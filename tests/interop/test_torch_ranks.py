@@ -24,7 +24,7 @@ pipe = (
     asyncpipe.source(range(101))
     .shuffle(seed=0)
     .shard(2, rank, remainder=remainder)
-    .map(lambda i: (i, [i / 100], [3 * i / 100 + 1]), concurrency=2, executor="process")
+    .map(lambda i: (i, [i / 50 - 1], [3 * (i / 50 - 1) + 1]), concurrency=2, executor="process")
     .batch(5)
 )
 epochs = []
