@@ -12,8 +12,9 @@ import anyio
 from .._coordination._crew import is_unwinding
 from .._coordination._functions import is_async
 from .._queues._waiting import take_turns, time_slice
-from ._pool import NoOutput, Pool
+from ._pool import Pool
 from ._random import generator_for
+from ._results import NoOutput
 
 _FIRST_BACKOFF = 0.05
 _LONGEST_BACKOFF = 5.0
@@ -25,42 +26,48 @@ _STANDBY = 0.002
 
 
 async def call_each(pool: Pool) -> None:
-    here, stage, key = pool.here, pool.stage, pool.key
+    here, stage, key, results = pool.here, pool.stage, pool.key, pool.results
     fn, on_loop, always_await = stage.fn, stage.on_loop, is_async(stage.fn)
     trace = here.engine.trace if here.owner is here else None
     lane = anyio.get_current_task().id % 1_000_000_007 if on_loop and trace else None
+    me, calls, judged_at = object(), 0, monotonic()
     outcome: Any
-    calls, judged_at = 0, monotonic()
     while True:
-        if (claim := pool.claim()) is None:
+        if not pool.ready:
             outcome = item = None  # a resting worker keeps nothing alive
-            if await pool.rest():
-                continue
-            return
-        index, item = claim
+            if not pool.refill() and not await pool.rest():
+                return
+        try:
+            index, item = pool.ready.popleft()
+        except IndexError:  # another worker was quicker
+            continue
+        pool.last_caller, tries = me, 0
         began = perf_counter() if trace else 0.0
-        outcome, tries = NoOutput(), 0
-        while index not in pool.known_skips:
+        while True:
+            if index >= results.unwanted or index in results.known_skips:
+                outcome = NoOutput()
+                break
             try:
                 outcome = fn(item) if key is None else fn(item, generator_for(key, index))
                 if always_await or type(outcome) is CoroutineType:
                     if stage.timeout is not None:
                         outcome = within(stage.timeout, outcome)
                     outcome = await outcome if on_loop else here.await_on_loop(outcome)
-                if stage.filters:
-                    outcome = item if outcome else NoOutput()
+                    if stage.filters:
+                        outcome = item if outcome else NoOutput()
             except BaseException as error:
                 if is_unwinding(error) or (on_loop and isinstance(error, KeyboardInterrupt)):
                     raise
                 if await back_off(pool, error, tries := tries + 1):
                     continue
-                outcome = pool.fail(error, index, item)
+                outcome = results.fail(error, index, item)
             break
         if trace:
             trace.add(here.node.name, began, perf_counter(), lane)
-        pool.publish(index, outcome)
+        results.publish(index, outcome)
         if on_loop:
-            if monotonic() >= time_slice.ends:
+            # If another task has made a call since ours began, then ours has yielded.
+            if pool.last_caller is me and monotonic() >= time_slice.ends:
                 await take_turns()
         elif (calls := calls + 1) == _CALLS_JUDGED:
             if monotonic() - judged_at < _CALLS_JUDGED * _QUICK_CALL:
@@ -91,8 +98,8 @@ async def _stand_by(pool: Pool) -> None:
     """Leave the work to another thread, for as long as that keeps up the pace."""
     here = pool.here
     while here.node.calls.running > 1:
-        claimed, began = pool.claimed, monotonic()
+        settled, began = pool.results.settled, monotonic()
         with here.node.calls.paused():
             await here.stopping.wait(lambda: here.stopped, _STANDBY)
-        if (pool.claimed - claimed) * _QUICK_CALL < monotonic() - began:
+        if (pool.results.settled - settled) * _QUICK_CALL < monotonic() - began:
             return

@@ -15,8 +15,8 @@ from typing import Any
 
 from .._coordination._crew import Stopped
 
-_STRETCH = 0.0004  # seconds, at most
-_LONGEST = 512
+_STRETCH = 0.001  # seconds, at most
+_LONGEST = 2048
 
 
 class _Waits(threading.local):

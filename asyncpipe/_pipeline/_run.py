@@ -14,10 +14,10 @@ from .._queues._waiting import (
     ThreadWaiter,
     Waiter,
     block_on,
+    check_in,
     new_waiter,
+    next_check_in,
     refuse_on_loop,
-    take_turns,
-    time_slice,
 )
 from ._background import LoopThread
 from ._engine import Engine
@@ -77,8 +77,8 @@ class Run(Generic[T_co]):
         return self
 
     async def __anext__(self) -> T_co:
-        if monotonic() >= time_slice.ends:
-            await take_turns()
+        if monotonic() >= next_check_in():
+            await check_in()
         while True:
             try:
                 return self._take()

@@ -80,7 +80,7 @@ class Stream:
         self._items: Iterator[Any] = iter(())
         self._meter: Meter | None = None
         self._scopes: set[anyio.CancelScope] = set()
-        self._signals = [self.stopping]
+        self._at_stop = [self.stopping.wake_all]
         self._pinned: dict[int, Position | None] = {}
 
     def start(self) -> Stream:
@@ -202,7 +202,10 @@ class Stream:
         return derive_key(self.origin(seed), self.node.draws, self.node.shards)
 
     def wake_at_stop(self, signal: Signal) -> None:
-        self._signals.append(signal)
+        self.at_stop(signal.wake_all)
+
+    def at_stop(self, callback: Callable[[], None]) -> None:
+        self._at_stop.append(callback)
 
     def check(self) -> None:
         if self.stopped:
@@ -366,8 +369,8 @@ class Stream:
         if self.outlet is not None:
             self.outlet.abort()
         self.last_skipped = None
-        for signal in tuple(self._signals):
-            signal.wake_all()
+        for callback in tuple(self._at_stop):
+            callback()
         if self._scopes:
             self.engine.on_loop(self._cancel_tasks)
         for stream in tuple(self.upstream):

@@ -34,7 +34,7 @@ class Tuner:
         if pool is not self._pool:
             self._pool = pool
             self._restart(pool, now, settling=False)
-        done, elapsed = pool.settled - self._settled, now - self._began
+        done, elapsed = pool.results.settled - self._settled, now - self._began
         if self._is_settling:  # calls that began under the old limit say nothing of the new
             if done >= limit * pool.chunk:
                 self._restart(pool, now, settling=False)
@@ -57,5 +57,5 @@ class Tuner:
         return min(2 * limit, self._most)
 
     def _restart(self, pool: Pool, now: float, settling: bool) -> None:
-        self._began, self._settled, self._busy = now, pool.settled, self._node.calls.read()
+        self._began, self._settled, self._busy = now, pool.results.settled, self._node.calls.read()
         self._is_settling = settling

@@ -5,9 +5,11 @@ here an item costs one deque operation at each end, and all else happens once pe
 the other side, reading the clock, weighing an item.
 """
 
+import contextlib
 import math
 from collections import deque
 from collections.abc import Callable
+from itertools import repeat
 from time import monotonic
 from typing import Any
 
@@ -17,10 +19,10 @@ from ._weighing import Budget, weigh
 _READ_AHEAD = 0.004  # seconds of work that a queue of no fixed capacity holds
 _MOST_ITEMS = 16384
 _RATE_MEMORY = 0.02  # seconds over which the rate is averaged
-_CHECK_EVERY = 0.0001  # seconds of items between a writer's looks at the clock and the budget
+_CHECK_EVERY = 0.001  # seconds of items between a writer's looks at the clock and the budget
 _MOST_UNCHECKED = 64
 # Waking a reader costs more than an item of a stream this fast, so its reader naps instead.
-_FAST = 50_000
+_FAST = 4000
 _NAP = 0.001
 
 
@@ -44,10 +46,11 @@ class Handoff:
         self.writable = writable or Signal()
         self._budget = budget
         self._fixed = fixed
-        self._low = least - 1  # a waiting writer is woken at this size
+        self.low = least - 1  # a waiting writer is woken at this size
         self._credit = 0  # items that may be put before the next `review`
         self._rate = 0.0
         self._measured = monotonic(), 0
+        self._sleepless_until = 0.0
         self._aborted = False
 
     def put(self, item: Any) -> bool:
@@ -72,22 +75,32 @@ class Handoff:
         self.item_bytes = max(weigh(item), 0.9 * self.item_bytes)
         share = self._budget.claim(self, wanted * self.item_bytes)
         self.capacity = capacity = max(1, math.floor(wanted * share))
-        self._low = min(capacity - 1, max(self.least - 1, capacity // 2))
+        self.low = min(capacity - 1, max(self.least - 1, capacity // 2))
         self._credit = min(capacity - size, int(self._rate * _CHECK_EVERY), _MOST_UNCHECKED)
         if self._aborted:  # tested last, as `abort` may have come at any point above
             self._let_go()
         return size < capacity and not self.closed
 
     async def wait_for_room(self) -> None:
-        await self.writable.wait(lambda: len(self.items) <= self._low or self.closed)
+        await self.writable.wait(lambda: len(self.items) <= self.low or self.closed)
 
     def take(self) -> Any:
         """Return the next item, or raise `IndexError` if there is none yet."""
         item = self.items.popleft()
         self.taken += 1
-        if self.writable.waiters and len(self.items) <= self._low:
+        if self.writable.waiters and len(self.items) <= self.low:
             self.writable.wake_one()
         return item
+
+    def take_up_to(self, count: int) -> list[Any]:
+        items: list[Any] = []
+        with contextlib.suppress(IndexError):
+            items.extend(map(deque.popleft, repeat(self.items, count)))
+        self.taken += len(items)
+        if len(self.items) <= self.low:
+            for _ in range(min(len(items), len(self.writable.waiters))):
+                self.writable.wake_one()
+        return items
 
     async def wait_for_item(
         self, timeout: float | None = None, waiter_type: Callable[[], Waiter] = new_waiter
@@ -98,8 +111,15 @@ class Handoff:
         closed with once it is empty.
         """
         is_fast = self._rate > _FAST and self.capacity > 2 * _NAP * self._rate
-        if is_fast and timeout is None and not (self.items or self.closed):
+        if (
+            is_fast
+            and timeout is None
+            and not (self.items or self.closed)
+            and monotonic() > self._sleepless_until
+        ):
             await waiter_type().sleep(_NAP)
+            if len(self.items) < 2:  # the writer may be waiting for our answer to each item
+                self._sleepless_until = monotonic() + _RATE_MEMORY
         await self.readable.wait(lambda: self.items or self.closed, timeout, waiter_type)
         if not self.has_ended():
             return timeout is None or bool(self.items)

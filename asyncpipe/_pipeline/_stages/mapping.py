@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import partial
@@ -121,11 +122,17 @@ def _in_place(here: Stream, fn: Callable[..., Any], key: int | None) -> Items:
     source = here.input()
     ahead = source.first - here.first  # by what was skipped before a resume
     here.locate = lambda index: position(index, source.mark(index + ahead))
+    if key is not None:
+        fn = partial(_with_generator, fn, key, itertools.count(source.first))
     for item in source:
         try:
-            result = fn(item) if key is None else fn(item, generator_for(key, source.count - 1))
+            result = fn(item)
             if type(result) is CoroutineType:
                 result = here.await_on_loop(result)
         except Exception as error:
             raise here.blame(error, source.count - 1, item)  # noqa: B904
         yield result
+
+
+def _with_generator(fn: Callable[..., Any], key: int, indices: Iterator[int], item: Any) -> Any:
+    return fn(item, generator_for(key, next(indices)))
