@@ -4,8 +4,10 @@ Exceptions arrive with their type, cause and traceback. Classes that were sent b
 back as the originals. Tensors and strided arrays offer their data as out-of-band buffers.
 """
 
+import contextlib
 import functools
 import io
+import marshal
 import os
 import pickle
 import sys
@@ -133,6 +135,11 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             if reduced is not NotImplemented:
                 self.functions.append(obj)
             return reduced
+        if cls is types.CodeType:
+            # cloudpickle drops the file name, and with it the source lines of a traceback.
+            # Unlike later versions of marshal, 2 gives equal bytes for equal code.
+            with contextlib.suppress(ValueError):
+                return marshal.loads, (marshal.dumps(obj, 2),)
         if issubclass(cls, BaseException):
             return self._reduce_error(obj)
         if cls.__name__ == "ndarray" and cls.__module__ == "numpy" and not obj.flags.forc:

@@ -107,6 +107,11 @@ def test_errors_keep_their_type_cause_and_traceback(pool):
         assert "raise make() from" in "".join(traceback.format_exception(error))
 
 
+def test_the_traceback_of_a_lambda_shows_its_source(pool):
+    error = submitter(pool, lambda zero: 1 / zero)(0).exception()
+    assert "lambda zero: 1 / zero" in str(error.__cause__)
+
+
 def test_an_error_of_a_class_that_only_the_worker_has_is_described(pool):
     def work():
         import sys
