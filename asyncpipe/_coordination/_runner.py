@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any, Self
@@ -11,10 +12,10 @@ from typing import Any, Self
 from .. import _checks
 from .._errors import EnqueueCancelledError, OutOfRangeError, add_note, unwrap_stop_iteration
 from .._queues import Queue
-from .._queues._waiting import take_turns
+from .._queues._waiting import Signal, ThreadWaiter, take_turns, this_thread
 from . import _proto
 from ._coordinator import Coordinator
-from ._crew import is_unwinding, uncancelled
+from ._crew import Stopped, is_unwinding, uncancelled
 from ._functions import is_async, name_of
 
 Op = Callable[[], object]
@@ -155,6 +156,7 @@ class _Shift:
     def __init__(self, runner: QueueRunner, coord: Coordinator, alone: bool) -> None:
         self._runner, self._coord, self._alone = runner, coord, alone
         self._was_stopped = False  # unlike the Coordinator's flag, this one is never cleared
+        self._bells: list[Signal] = []  # one for each thread, rung at the stop
 
     def start(self) -> None:
         self._coord._on_stop(self._stop)
@@ -175,6 +177,8 @@ class _Shift:
                 await take_turns()
 
     def _repeat_in_thread(self, op: Op, name: str) -> None:
+        self._bells.append(bell := Signal())
+        this_thread.waiter_type = partial(_StoppableWaiter, bell, self._is_over)
         with self._guard(name):
             while not self._is_over():
                 self._coord._call_in_thread(op, name, True)
@@ -187,7 +191,7 @@ class _Shift:
             yield
         except BaseException as error:
             if is_unwinding(error):
-                if not self._was_stopped:
+                if not self._is_over():
                     self._coord.request_stop()
                 raise
             if not isinstance(unwrap_stop_iteration(error), runner._end_types):
@@ -214,6 +218,8 @@ class _Shift:
         is_due = not self._was_stopped and (self._runner._running or not self._alone)
         self._was_stopped = True
         self._close(error, self._runner._cancel_op if is_due else None)
+        for bell in tuple(self._bells):
+            bell.wake_all()
 
     def _close(self, error: BaseException | None, op: Any) -> None:
         """Close the queue with the first error, if there is one, and then start `op`."""
@@ -225,3 +231,22 @@ class _Shift:
         elif op is not None:
             start = self._coord.start_soon if is_async(op) else self._coord.start_thread
             start(op, name=f"{runner.name}: {name_of(op)}")
+
+
+class _StoppableWaiter:
+    """A thread's wait on any queue, which a stop ends as cancellation would a task's."""
+
+    now = staticmethod(time.monotonic)
+
+    def __init__(self, bell: Signal, is_over: Callable[[], bool]) -> None:
+        self._bell, self._is_over = bell, is_over
+        self._is_woken = False
+
+    async def sleep(self, timeout: float | None) -> None:
+        await self._bell.wait(lambda: self._is_woken or self._is_over(), timeout, ThreadWaiter)
+        if not self._is_woken and self._is_over():
+            raise Stopped
+
+    def wake(self) -> None:
+        self._is_woken = True
+        self._bell.wake_all()

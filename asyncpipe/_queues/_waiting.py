@@ -129,13 +129,20 @@ def current_backend() -> str | None:
     return "trio" if "trio" in sys.modules and _trio_token() is not None else None
 
 
+class _ThisThread(threading.local):
+    waiter_type: Callable[[], Waiter] = ThreadWaiter  # a runner's threads wait so as to see a stop
+
+
+this_thread = _ThisThread()
+
+
 def new_waiter() -> Waiter:
     """Make the kind of waiter that suits the caller."""
     if (loop := _asyncio_loop()) is not None:
         return _AsyncioWaiter(loop)
     if "trio" in sys.modules and (token := _trio_token()) is not None:
         return _TrioWaiter(token)
-    return ThreadWaiter()
+    return this_thread.waiter_type()
 
 
 def block_on(coroutine: Coroutine[Any, Any, T]) -> T:

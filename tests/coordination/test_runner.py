@@ -107,7 +107,6 @@ async def test_a_stop_frees_ops_that_wait_on_a_full_queue_and_on_an_empty_one(ki
     full, empty, last = FIFOQueue(1), FIFOQueue(1), FIFOQueue(1)
     async with Coordinator() as coord:
         QueueRunner(full, [mover(holding(range(9)), full, kind)]).create_tasks(coord)
-        QueueRunner(empty, [anyio.sleep_forever]).create_tasks(coord)
         QueueRunner(last, [mover(empty, last, kind)]).create_tasks(coord)
         await until(lambda: full.statistics().waiting_enqueues)
         await until(lambda: empty.statistics().waiting_dequeues)
