@@ -1,5 +1,8 @@
 """Input pipelines for asyncio and trio."""
 
+import importlib
+from typing import TYPE_CHECKING
+
 from ._batcher import Batcher
 from ._collate import pad, stack
 from ._coordination import Coordinator, Looper, QueueRunner
@@ -68,3 +71,14 @@ __all__ = [
     "source",
     "stack",
 ]
+
+if TYPE_CHECKING:
+    from . import formats as formats
+    from . import train as train
+else:
+
+    def __getattr__(name: str) -> object:
+        """Import the two subpackages on first use, which keeps `import asyncpipe` quick."""
+        if name in ("formats", "train"):
+            return importlib.import_module(f"{__name__}.{name}")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -22,7 +22,7 @@ _LONGEST_BACKOFF = 5.0
 # Threads that make calls this short lose more in passing the GIL around than they gain.
 _QUICK_CALL = 20e-6
 _CALLS_JUDGED = 128
-_STANDBY = 0.002
+_STANDBY = 0.01
 
 
 async def call_each(pool: Pool) -> None:
@@ -32,6 +32,8 @@ async def call_each(pool: Pool) -> None:
     lane = anyio.get_current_task().id % 1_000_000_007 if on_loop and trace else None
     me, calls, judged_at = object(), 0, monotonic()
     outcome: Any
+    if not await pool.rest():  # which sees to it that the pool has a lookout
+        return
     while True:
         if not pool.ready:
             outcome = item = None  # a resting worker keeps nothing alive

@@ -8,8 +8,7 @@ from collections.abc import Callable, Coroutine
 from typing import TYPE_CHECKING, Any
 
 from .._queues._handoff import Handoff
-from .._queues._waiting import block_on
-from ._results import NoOutput as NoOutput
+from .._queues._waiting import Signal, block_on
 from ._results import Results
 from ._stream import Stream
 from ._tuner import Tuner
@@ -36,21 +35,18 @@ class Pool:
         self.chunk = 1  # how many inputs a worker takes at once
         source = here.input()
         self.inlet = source.buffered(max(2, self.limit))
-        # Idle workers wait in one place, for an input and for room in the window.
-        self.idle = self.inlet.readable
+        # One idle worker is the lookout, for an input and for room in the window. It wakes the
+        # others, so that a whole wave of them costs one wake-up from another thread.
+        self._news = self.inlet.readable
+        self._spare = Signal()
+        self._has_lookout = False
         self.outlet = Handoff(
             here.engine.budget,
             stage.window or 2 * self.limit,
             fixed=stage.window is not None,
-            writable=self.idle,
+            writable=self._news,
         )
         self.results = Results(here, stage, source, self.outlet, self._review)
-        self.publish, self.fail, self.give_up = (
-            self.results.publish,
-            self.results.fail,
-            self.results.give_up,
-        )
-        self.abandon, self.known_skips = self.outlet.close, self.results.known_skips
         self.ready: deque[tuple[int, Any]] = deque()
         self.last_caller: object = None
         self._admitted = source.first
@@ -92,7 +88,7 @@ class Pool:
         It takes those that are there, up to `chunk`, and then waits for a whole `multiple`.
         """
         node, inlet = self.here.node, self.inlet
-        self.idle.wake_one()  # whoever is gathering may have looked just before our last publish
+        self._news.wake_one()  # whoever is gathering may have looked just before our last publish
         with node.calls.paused():
             self._gathering.acquire()
         try:
@@ -104,28 +100,40 @@ class Pool:
             first, items = self._admitted, self._admit(min(self.chunk, room, share))
             while (missing := -len(items) % multiple) and not self._is_over():
                 with node.calls.paused(), node.starved:
-                    await self.idle.wait(lambda: inlet.items or self._is_over())
+                    await self._news.wait(lambda: inlet.items or self._is_over())
                 items += self._admit(missing)
             self.here.check()
             with self.results.lock:
-                self._recruit(-(-self._room() // self.chunk))
+                self._recruit(max(1, self._room() // self.chunk))
             return first, items
         finally:
             self._gathering.release()
 
     async def rest(self) -> bool:
         """Wait until there may be work. Return false if this worker should end instead."""
-        node = self.here.node
+        node, lock = self.here.node, self.results.lock
         with node.calls.paused(), node.blocked if self.inlet.items else node.starved:
-            await self.idle.wait(lambda: self.ready or self._room() or self._is_over())
-        with self.results.lock:
+            while not self._has_news():
+                with lock:
+                    is_lookout, self._has_lookout = not self._has_lookout, True
+                if is_lookout:
+                    await self._news.wait(self._has_news)
+                    self._has_lookout = False
+                else:
+                    await self._spare.wait(lambda: self._has_news() or not self._has_lookout)
+        with lock:
             if self._workers <= self.limit and not self._is_over():
+                self._recruit(not self._has_lookout)
                 return True
             self._workers -= 1
             if not self._workers and self.inlet.has_ended():
                 self.results.finish(self.inlet.error)
-        self.idle.wake_all()
+        self._news.wake_all()
+        self._spare.wake_all()
         return False
+
+    def _has_news(self) -> bool:
+        return bool(self.ready or self._room() or self._is_over())
 
     def _room(self) -> int:
         """How many inputs could be admitted now."""
@@ -151,7 +159,7 @@ class Pool:
         self.outlet.review(output)
 
     def _recruit(self, wanted: int) -> None:
-        while wanted > 0 and self.idle.wake_one():
+        while wanted > 0 and (self._spare.wake_one() or self._news.wake_one()):
             wanted -= 1
         self._hire(min(wanted, self.limit - self._workers))
 
@@ -171,3 +179,4 @@ class Pool:
         with self.results.lock:
             self.ready.clear()
             self.results.discard()
+        self._spare.wake_all()

@@ -82,5 +82,5 @@ def _hash(key: int, indices: Indices) -> Indices:
     bits: Indices = indices * np.uint64(0x9E3779B97F4A7C15) + np.uint64(key)
     bits = (bits ^ (bits >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> 27)) * np.uint64(0x94D049BB133111EB)
-    bits ^= bits >> 31
-    return bits
+    mixed: Indices = bits ^ (bits >> 31)
+    return mixed

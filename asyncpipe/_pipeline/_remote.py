@@ -21,7 +21,8 @@ from ._calls import back_off, timed_out, within
 from ._chunking import ChunkSize
 from ._fusion import Failed, Job, followers
 from ._plan import Node
-from ._pool import NoOutput, Pool, Work
+from ._pool import Pool, Work
+from ._results import NoOutput
 
 if TYPE_CHECKING:
     from ._stages.mapping import Map
@@ -33,7 +34,7 @@ _PIECES = 16  # into which a chunk is cut to find the item that made all of it f
 
 def submit_chunks(pool: Pool) -> Work:
     remote = pool.here.node.keep(_Remote, lambda: _Remote(pool.here.node))
-    pool.here.wake_at_stop(remote.freed)
+    pool.here.at_stop(remote.freed.wake_all)
     pool.resize(pool.limit, remote.chunk.items)
     return lambda: _Driver(pool, remote).work()
 
@@ -117,7 +118,7 @@ class _Driver:
         self._is_warm = False
         nodes: list[Any] = [remote.node, *remote.followers][: len(remote.job.fns)]
         self._keys = [node.stage.key_for(pool.here, node) for node in nodes]
-        pool.here.wake_at_stop(self._arrived)
+        pool.here.at_stop(self._arrived.wake_all)
 
     async def work(self) -> None:
         pool = self._pool
@@ -129,7 +130,7 @@ class _Driver:
                 error = TimeoutError(
                     f"all {pool.limit} of the stage's workers are stuck in calls that timed out"
                 )
-                pool.abandon(pool.here.blame(error, first))
+                pool.outlet.close(pool.here.blame(error, first))
             del claim, items
 
     async def _settle(self, first: int, items: list[Any], tries: int, collate: bool) -> bool:
@@ -141,7 +142,9 @@ class _Driver:
             raise
         except Exception as error:
             if await self._is_hopeless(first, error, len(items)):
-                pool.publish(first, pool.give_up(pool.here.blame(error, first), first))
+                pool.results.publish(
+                    first, pool.results.give_up(pool.here.blame(error, first), first)
+                )
                 return False
             if len(items) > 1:
                 return await self._settle_in_pieces(first, items, tries)
@@ -149,17 +152,17 @@ class _Driver:
 
         failed = []
         for index, (item, outcome) in enumerate(zip(items, outcomes, strict=False), first):
-            if index in pool.known_skips:
-                pool.publish(index, NoOutput())
+            if index in pool.results.known_skips:
+                pool.results.publish(index, NoOutput())
             elif type(outcome) is Failed and outcome.step == 0:
                 failed.append((index, item, outcome.error))
             else:
-                pool.publish(index, outcome)
+                pool.results.publish(index, outcome)
         for index, item, failure in failed:
             if await back_off(pool, failure, tries):
                 goes_on = await self._settle(index, [item], tries + 1, collate=False)
             else:
-                pool.publish(index, outcome := pool.fail(failure, index, item))
+                pool.results.publish(index, outcome := pool.results.fail(failure, index, item))
                 goes_on = outcome.failure is not None and not pool.outlet.closed
             if not goes_on:
                 return False

@@ -201,9 +201,6 @@ class Stream:
     def key(self, seed: int | None) -> int:
         return derive_key(self.origin(seed), self.node.draws, self.node.shards)
 
-    def wake_at_stop(self, signal: Signal) -> None:
-        self.at_stop(signal.wake_all)
-
     def at_stop(self, callback: Callable[[], None]) -> None:
         self._at_stop.append(callback)
 
@@ -325,19 +322,15 @@ class Stream:
 
     def _feed(self, items: Iterator[Any], outlet: Handoff, on_end: Callable[[], None]) -> None:
         try:
-            put = outlet.put
-            for item in items:
-                if put(item) and not outlet.review(item):
-                    del item
-                    block_on(outlet.wait_for_room())
-                    if outlet.closed:
-                        return
+            outlet.put_all(items)
             on_end()
         except Stopped:
             pass
         except BaseException as error:
             outlet.close(uncancelled(error))
         finally:
+            if self.stopped:
+                outlet.abort()  # again, for an item that was put as it stopped
             self._finish()
 
     def _on_sample(self, began: float, ended: float, work: float) -> None:

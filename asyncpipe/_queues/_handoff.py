@@ -8,22 +8,24 @@ the other side, reading the clock, weighing an item.
 import contextlib
 import math
 from collections import deque
-from collections.abc import Callable
-from itertools import repeat
+from collections.abc import Callable, Iterator
+from itertools import islice, repeat
 from time import monotonic
 from typing import Any
 
-from ._waiting import Signal, Waiter, new_waiter
+from ._waiting import Signal, Waiter, block_on, new_waiter
 from ._weighing import Budget, weigh
 
-_READ_AHEAD = 0.004  # seconds of work that a queue of no fixed capacity holds
+_READ_AHEAD = 0.008  # seconds of work that a queue of no fixed capacity holds
 _MOST_ITEMS = 16384
 _RATE_MEMORY = 0.02  # seconds over which the rate is averaged
 _CHECK_EVERY = 0.001  # seconds of items between a writer's looks at the clock and the budget
 _MOST_UNCHECKED = 64
 # Waking a reader costs more than an item of a stream this fast, so its reader naps instead.
 _FAST = 4000
-_NAP = 0.001
+_NAP = 0.002
+
+_NOTHING = object()
 
 
 class Handoff:
@@ -61,11 +63,26 @@ class Handoff:
         self._credit -= 1
         return self._credit <= 0
 
+    def put_all(self, items: Iterator[Any]) -> None:
+        """In a thread, `put` until `items` ends or the queue closes, waiting for room as needed."""
+        append, readers = self.items.append, self.readable.waiters
+        while not self.closed:
+            item = _NOTHING
+            for item in islice(items, max(1, self._credit)):
+                append(item)
+                if readers:
+                    self.readable.wake_one()
+            if item is _NOTHING:
+                return
+            if not self.review(item):
+                del item
+                block_on(self.wait_for_room())
+
     def review(self, item: Any) -> bool:
         """Fit the capacity to the pace and to `item`'s size. Return whether there is room."""
         now, size = monotonic(), len(self.items)
         then, given = self._measured
-        if (elapsed := now - then) > _NAP:
+        if (elapsed := now - then) > _CHECK_EVERY:
             recent = (self.taken + size - given) / elapsed
             self._rate += (recent - self._rate) * min(1.0, elapsed / _RATE_MEMORY)
             self._measured = now, self.taken + size

@@ -173,9 +173,11 @@ time_slice = _TimeSlice()
 async def take_turns() -> None:
     """Let other tasks run, and see cancellation, if this one has had its millisecond."""
     if time.monotonic() >= time_slice.ends:
-        if current_backend() is not None:
-            await anyio.lowlevel.checkpoint()
-        time_slice.ends = time.monotonic() + TIME_SLICE
+        try:
+            if current_backend() is not None:
+                await anyio.lowlevel.checkpoint()
+        finally:  # or a caller whose every call is cancelled here would never get further
+            time_slice.ends = time.monotonic() + TIME_SLICE
 
 
 # When the task last saw whether it is cancelled, plus a time slice at most. Quicker to read than

@@ -102,6 +102,20 @@ async def test_a_finished_item_is_not_held_back_by_a_later_one(options):
         gate.set()
 
 
+@pytest.mark.parametrize("options", [{}, {"timeout": 600}, {"executor": "inline"}], ids=str)
+async def test_an_input_that_comes_late_finds_a_worker(options):
+    queue, started, gate = FIFOQueue(None), [], threading.Event()
+
+    def hold(x):
+        started.append(x)
+        return until(gate.is_set)
+
+    async with source(queue).map(hold, concurrency=5, **options).open():
+        for count in range(1, 6):
+            queue.enqueue_nowait(count)
+            await until(lambda: len(started) == count)  # noqa: B023
+
+
 async def test_one_slow_item_does_not_idle_the_other_workers():
     gate = threading.Event()
 
