@@ -374,12 +374,14 @@ class Pipeline(Described, Generic[T_co]):
         with self.open() as run:
             yield from run
 
-    def __aiter__(self) -> NoReturn:
-        raise TypeError(
-            "a pipeline's background work needs a block to live in:\n"
-            "    async with pipe.open() as run:\n"
-            "        async for item in run: ..."
-        )
+    if not TYPE_CHECKING:  # so that a type checker objects to `async for` as well
+
+        def __aiter__(self) -> NoReturn:
+            raise TypeError(
+                "a pipeline's background work needs a block to live in:\n"
+                "    async with pipe.open() as run:\n"
+                "        async for item in run: ..."
+            )
 
     def __len__(self) -> int:
         return known_length(self._stage)

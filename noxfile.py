@@ -1,0 +1,70 @@
+"""`nox` runs lint, types and tests. The other sessions are heavier, and run by name."""
+
+import nox
+
+nox.needs_version = ">=2025.2.9"
+nox.options.sessions = ["lint", "types", "tests"]
+nox.options.reuse_venv = "yes"
+
+PROJECT = nox.project.load_toml("pyproject.toml")
+LIGHT_EXTRAS = ["parquet", "progress", "tfrecord", "zstd"]
+ALL_EXTRAS = [*LIGHT_EXTRAS, "dask", "http"]
+
+
+def install(session, extras, *groups):
+    requirements = nox.project.dependency_groups(PROJECT, *groups)
+    session.install("-e", f".[{','.join(extras)}]", *requirements)
+
+
+@nox.session
+def lint(session):
+    session.install("ruff")
+    session.run("ruff", "check", ".")
+    session.run("ruff", "format", "--check", ".")
+
+
+@nox.session
+def types(session):
+    install(session, LIGHT_EXTRAS, "types")
+    session.run("mypy")
+    session.run("mypy", "tests/typed_chain.py")
+
+
+@nox.session
+def tests(session):
+    """The light suite. For another Python: nox -s tests --force-python 3.13"""
+    install(session, LIGHT_EXTRAS, "test")
+    session.run("pytest", *session.posargs)
+
+
+@nox.session
+def lowest(session):
+    """The light suite on the lowest version that each dependency is declared with."""
+    project = PROJECT["project"]
+    extras = [each for name in LIGHT_EXTRAS for each in project["optional-dependencies"][name]]
+    pins = [each.replace(">=", "==") for each in project["dependencies"] + extras]
+    session.install("-e", ".", *pins, *nox.project.dependency_groups(PROJECT, "test"))
+    session.run("pytest", *session.posargs)
+
+
+@nox.session
+def interop(session):
+    """Tests beside TensorFlow, PyTorch, Dask, webdataset and a real web server."""
+    install(session, ALL_EXTRAS, "test", "interop")
+    session.run("pytest", "--timeout=300", *(session.posargs or ["tests/interop"]))
+
+
+@nox.session
+def soak(session):
+    """Random scenarios under stress. To replay one: nox -s soak -- --seed N"""
+    install(session, LIGHT_EXTRAS, "test")
+    session.run("python", "-m", "tests.soak", *(session.posargs or ["--scenarios", "10000"]))
+
+
+@nox.session
+def benchmarks(session):
+    """asyncpipe beside its peers. For some workloads only: nox -s benchmarks -- queue io"""
+    install(session, ALL_EXTRAS, "test", "interop", "peers")
+    # An installed package is compiled, and start-up is part of what is measured.
+    session.run("python", "-m", "compileall", "-q", "asyncpipe", "benchmarks")
+    session.run("python", "-m", "benchmarks", *session.posargs)
