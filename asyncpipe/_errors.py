@@ -1,6 +1,10 @@
 """The exception types, and the rules by which errors travel."""
 
+import reprlib
 from collections.abc import Iterable
+
+_brief = reprlib.Repr()
+_brief.maxstring = _brief.maxother = 120
 
 
 class AsyncPipeError(Exception):
@@ -66,6 +70,14 @@ def unwrap_stop_iteration(error: BaseException) -> BaseException:
     if type(error) is RuntimeError and str(error).endswith(" raised StopIteration"):
         return error.__cause__ or error
     return error
+
+
+def show(item: object) -> str:
+    """Describe an item for a note, briefly. A failure here would replace the error to be noted."""
+    try:
+        return _brief.repr(item)
+    except Exception:
+        return f"<{type(item).__name__}>"
 
 
 def note_further(first: BaseException, further: BaseException) -> None:

@@ -1,5 +1,6 @@
 """Runs an engine on an event loop of its own, in a thread."""
 
+import asyncio
 import contextlib
 import logging
 import threading
@@ -42,7 +43,12 @@ class LoopThread:
             await self._leave(interrupted=False)
 
     async def __aexit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
-        await self._leave(interrupted=error is not None)
+        try:
+            await self._leave(interrupted=error is not None)
+        except (asyncio.CancelledError, KeyboardInterrupt):  # which no shield keeps out
+            if error is None:  # a second interruption waits no longer
+                await self._leave(interrupted=True)
+            raise
 
     async def _leave(self, interrupted: bool) -> None:
         self._interrupted, self._leaving = interrupted, True

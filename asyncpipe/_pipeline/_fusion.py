@@ -6,13 +6,13 @@ pass the results on, so positions, errors and statistics are what they would be 
 
 from __future__ import annotations
 
-import reprlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from time import perf_counter
 from typing import Any
 
+from .._errors import show
 from .._queues._weighing import weigh
 from ._plan import Node
 from ._random import generator_for
@@ -77,7 +77,7 @@ class Job:
             try:
                 item = fn(item) if key is None else fn(item, generator_for(key, index))
             except BaseException as error:
-                return Failed(step, error, reprlib.repr(item))
+                return Failed(step, error, show(item))
             finally:
                 seconds[step] += perf_counter() - began
         return item

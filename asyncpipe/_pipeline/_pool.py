@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import threading
 from collections import deque
 from collections.abc import Callable, Coroutine
@@ -97,7 +98,9 @@ class Pool:
                     return None
             # The last inputs are shared out, or one worker could take all of a short pass.
             share = max(1, len(inlet.items) // self.limit) if inlet.closed else room
-            first, items = self._admitted, self._admit(min(self.chunk, room, share))
+            count = min(self.chunk, room, share)
+            # Whole batches go at once, and do not wait for the start of the next to fill up.
+            first, items = self._admitted, self._admit(count - count % multiple or count)
             while (missing := -len(items) % multiple) and not self._is_over():
                 with node.calls.paused(), node.starved:
                     await self._news.wait(lambda: inlet.items or self._is_over())
@@ -156,7 +159,17 @@ class Pool:
     def _review(self, output: Any) -> None:
         if self._tuner is not None and (limit := self._tuner.observe(self)) != self.limit:
             self.resize(limit, self.chunk)
-        self.outlet.review(output)
+        if not self.outlet.review(output) and self.ready:
+            self._give_back()
+
+    def _give_back(self) -> None:
+        """The window has shrunk, as items grew large or slow. Undo admissions not yet begun."""
+        with self.results.lock, contextlib.suppress(IndexError):
+            while not self.outlet.closed:
+                self._admitted, item = self.ready.pop()
+                self.results.running.discard(self._admitted)
+                self.inlet.items.appendleft(item)
+                self.inlet.taken -= 1
 
     def _recruit(self, wanted: int) -> None:
         while wanted > 0 and (self._spare.wake_one() or self._news.wake_one()):

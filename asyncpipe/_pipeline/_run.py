@@ -9,6 +9,7 @@ from collections.abc import Callable
 from time import monotonic
 from typing import Any, Generic, Self, TypeVar
 
+from .._coordination._crew import is_unwinding
 from .._errors import CheckpointError
 from .._queues._waiting import (
     ThreadWaiter,
@@ -59,8 +60,10 @@ class Run(Generic[T_co]):
             else:
                 await self._host.__aexit__(kind, error, tb)
         except BaseException as other:
-            self._engine.failures.settle(other)
-            raise
+            # As in a task group, an error goes before a cancellation, which a scope would swallow.
+            if not (isinstance(error, Exception) and is_unwinding(other)):
+                self._engine.failures.settle(other)
+                raise
         self._engine.failures.settle(error)
 
     def __enter__(self) -> Self:
@@ -133,7 +136,11 @@ class Run(Generic[T_co]):
         if self._host is not None:
             raise RuntimeError("a run can be entered only once: call pipe.open() again")
         self._host = host
-        await host.__aenter__()
+        try:
+            await host.__aenter__()
+        except BaseException as error:  # in the background, stages may have failed by now
+            self._engine.failures.settle(error)
+            raise
         self._take = self._engine.outlet.take
 
     def _blocking_waiter(self) -> Waiter:

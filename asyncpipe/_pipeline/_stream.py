@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import copy
-import reprlib
 from collections.abc import Callable, Coroutine, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -15,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import anyio
 
 from .._coordination._crew import AsyncAction, Stopped, await_on_loop, is_unwinding, uncancelled
-from .._errors import add_note, as_failure
+from .._errors import add_note, as_failure, show
 from .._queues._handoff import Handoff
 from .._queues._waiting import Signal, block_on
 from ._meter import Meter, waits
@@ -28,9 +27,6 @@ if TYPE_CHECKING:
 
 _NO_ITEM = object()
 _FAR_BEHIND = 1 << 16
-
-_describe = reprlib.Repr()
-_describe.maxstring = _describe.maxother = 120
 
 
 @dataclass(frozen=True)
@@ -132,8 +128,9 @@ class Stream:
     def _start_feeding(
         self, items: Iterator[Any], outlet: Handoff, on_end: Callable[[], None]
     ) -> None:
+        finishes = not self._is_fed  # only the thread that runs the generators may close them
         self._is_fed = self.node.has_own_thread = True
-        self.start_thread(lambda: self._feed(items, outlet, on_end))
+        self.start_thread(lambda: self._feed(items, outlet, on_end, finishes))
         if self.stopped:
             self._cut_off()
 
@@ -243,8 +240,11 @@ class Stream:
     def annotate(self, error: BaseException, index: int, item: Any = _NO_ITEM) -> BaseException:
         failure = as_failure(uncancelled(error))
         within = "" if self.owner is self else f" within {self.owner.node.name!r}"
-        shown = "" if item is _NO_ITEM else f": {_describe.repr(item)}"
-        add_note(failure, f"in stage {self.node.name!r}{within}, at item {index}{shown}")
+        shown = "" if item is _NO_ITEM else f": {show(item)}"
+        place = f"in stage {self.node.name!r}{within}, at item "
+        if notes := getattr(failure, "__notes__", None):  # one error may be raised for many items
+            notes[:] = [note for note in notes if not note.startswith(place)]
+        add_note(failure, f"{place}{index}{shown}")
         return failure
 
     def start_thread(self, run: Callable[[], object]) -> None:
@@ -261,7 +261,8 @@ class Stream:
                         scope.cancel()
                     await run()
                 except BaseException as error:
-                    if is_unwinding(error) and not self.stopped:
+                    # The root too, as another thread may be half-way through passing a stop on.
+                    if is_unwinding(error) and not (self.stopped or self.engine.root.stopped):
                         raise RuntimeError(f"a task of {self.node.name!r} was cancelled") from error
                     raise
                 finally:
@@ -320,7 +321,9 @@ class Stream:
             raise Stopped
         return more
 
-    def _feed(self, items: Iterator[Any], outlet: Handoff, on_end: Callable[[], None]) -> None:
+    def _feed(
+        self, items: Iterator[Any], outlet: Handoff, on_end: Callable[[], None], finishes: bool
+    ) -> None:
         try:
             outlet.put_all(items)
             on_end()
@@ -331,7 +334,8 @@ class Stream:
         finally:
             if self.stopped:
                 outlet.abort()  # again, for an item that was put as it stopped
-            self._finish()
+            if finishes:
+                self._finish()
 
     def _on_sample(self, began: float, ended: float, work: float) -> None:
         self.node.worked += work

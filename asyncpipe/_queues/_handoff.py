@@ -106,7 +106,7 @@ class Handoff:
         item = self.items.popleft()
         self.taken += 1
         if self.writable.waiters and len(self.items) <= self.low:
-            self.writable.wake_one()
+            self.writable.wake_all()  # a writer that is woken may have nothing more to put
         return item
 
     def take_up_to(self, count: int) -> list[Any]:
@@ -115,8 +115,7 @@ class Handoff:
             items.extend(map(deque.popleft, repeat(self.items, count)))
         self.taken += len(items)
         if len(self.items) <= self.low:
-            for _ in range(min(len(items), len(self.writable.waiters))):
-                self.writable.wake_one()
+            self.writable.wake_all()
         return items
 
     async def wait_for_item(

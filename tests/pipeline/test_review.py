@@ -16,8 +16,6 @@ from ..helpers import notes, until
 
 PATIENCE = 1  # seconds, after which a test calls it a hang
 
-open_fault = pytest.mark.xfail(strict=False, reason="an open fault")
-
 
 def fail(x):
     raise KeyError("stage")
@@ -50,7 +48,6 @@ async def test_an_input_that_arrives_during_a_slow_call_gets_a_worker(kind):
             release.set()
 
 
-@open_fault
 async def test_merge_ends_when_the_budget_leaves_room_for_one_item():
     pipe = asyncpipe.merge([asyncpipe.source(range(count)) for count in (1, 1, 1, 30)])
     for _ in range(5):
@@ -60,7 +57,6 @@ async def test_merge_ends_when_the_budget_leaves_room_for_one_item():
                 assert len([x async for x in run]) == 33
 
 
-@open_fault
 async def test_leaving_a_merge_does_not_close_a_generator_that_a_prefetch_is_running():
     busy, release, threads = threading.Event(), threading.Event(), []
 
@@ -84,7 +80,6 @@ async def test_leaving_a_merge_does_not_close_a_generator_that_a_prefetch_is_run
     assert threads[0] is threads[1]
 
 
-@open_fault
 @pytest.mark.parametrize("whose", ["stage", "consumer"])
 async def test_a_cancellation_while_the_block_is_left_does_not_swallow_its_error(whose):
     with pytest.raises(KeyError, match=whose), anyio.CancelScope() as scope:
@@ -97,7 +92,6 @@ async def test_a_cancellation_while_the_block_is_left_does_not_swallow_its_error
                 scope.cancel()  # as a deadline would that passes just now
 
 
-@open_fault
 @pytest.mark.asyncio_only
 async def test_a_background_run_that_is_cancelled_while_it_is_left_still_waits_for_its_threads():
     busy, release = threading.Event(), threading.Event()
@@ -121,7 +115,6 @@ async def test_a_background_run_that_is_cancelled_while_it_is_left_still_waits_f
     assert not left
 
 
-@open_fault
 async def test_a_process_stage_does_not_hold_a_whole_batch_back_for_the_next_one():
     queue = asyncpipe.FIFOQueue(None)
     pipe = asyncpipe.source(queue).map(abs, executor="process").batch(4, collate=sum)
@@ -137,7 +130,6 @@ async def test_a_process_stage_does_not_hold_a_whole_batch_back_for_the_next_one
                 assert await anext(run) == 4
 
 
-@open_fault
 async def test_an_error_just_after_a_batch_falls_due_is_not_taken_for_the_end(monkeypatch):
     is_due, wait_for_item = threading.Event(), Handoff.wait_for_item
 
@@ -162,7 +154,6 @@ class array:
     """`reprlib` goes by the name of a type, and takes this for the standard library's."""
 
 
-@open_fault
 @pytest.mark.parametrize("concurrency", [1, 2])
 @pytest.mark.parametrize("item", [array(), 10**5000], ids=["array", "long"])
 async def test_an_item_that_cannot_be_shown_does_not_replace_the_error(item, concurrency):
@@ -171,7 +162,6 @@ async def test_an_item_that_cannot_be_shown_does_not_replace_the_error(item, con
     assert "at item 0" in notes(caught.value)
 
 
-@open_fault
 async def test_an_error_that_is_raised_for_many_items_does_not_grow_without_bound():
     error = KeyError("kept, as by a future that failed")
 
@@ -184,7 +174,6 @@ async def test_an_error_that_is_raised_for_many_items_does_not_grow_without_boun
     assert len(error.__notes__) < 100
 
 
-@open_fault
 async def test_an_iterator_needs_only_a_next_method():
     class Plain:
         def __iter__(self):
@@ -194,7 +183,6 @@ async def test_an_iterator_needs_only_a_next_method():
     assert await asyncpipe.source(Plain()).take(2).to_list() == [7, 7]
 
 
-@open_fault
 @pytest.mark.asyncio_only
 async def test_an_error_is_logged_though_a_background_run_is_cancelled_as_it_opens(caplog):
     failed = threading.Event()
@@ -217,7 +205,6 @@ async def test_an_error_is_logged_though_a_background_run_is_cancelled_as_it_ope
     assert "KeyError" in caplog.text
 
 
-@open_fault
 async def test_cancelling_a_run_while_a_take_is_stopping_its_input_raises_no_error(monkeypatch):
     is_stopping, release, cut_off = threading.Event(), threading.Event(), Stream._cut_off
 
@@ -242,7 +229,6 @@ async def test_cancelling_a_run_while_a_take_is_stopping_its_input_raises_no_err
             await anyio.sleep_forever()
 
 
-@open_fault
 async def test_the_budget_holds_when_large_items_follow_small_ones():
     small, large, made = 50_000, bytes(1 << 20), []
 

@@ -5,7 +5,6 @@ import pytest
 from .harness import run_scenario
 
 
-@pytest.mark.xfail(strict=False, reason="it meets the open faults of test_review.py")
 @pytest.mark.parametrize("first", range(0, 350, 50))
 def test_random_workloads_survive_random_abuse(first):
     for seed in range(first, first + 50):

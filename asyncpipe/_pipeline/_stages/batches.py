@@ -86,7 +86,8 @@ class Batch(Stage):
                 source.check()
 
     def _has_ended(self, source: Stream) -> bool:
-        return source.buffered().has_ended()
+        inlet = source.buffered()
+        return inlet.has_ended() and inlet.error is None  # the next batch will meet an error
 
 
 @dataclass(frozen=True, eq=False, repr=False)

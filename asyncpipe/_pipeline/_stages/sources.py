@@ -14,7 +14,7 @@ from collections.abc import (
     Set,
 )
 from dataclasses import dataclass, field, replace
-from itertools import islice
+from itertools import islice, repeat
 from typing import Any
 
 import anyio
@@ -173,6 +173,8 @@ def iterate(
     items = None
     try:
         items = iter(iterable)
+        if not hasattr(items, "__iter__"):  # a `for` loop does without it, but `islice` does not
+            items = map(next, repeat(items))
         for skipped in range(skip):
             here.check()
             if not list(islice(items, 1)):
