@@ -6,6 +6,7 @@ On Python 3.12 and later it also runs with eager tasks. Every test is checked fo
 import asyncio
 import functools
 import inspect
+import signal
 
 import pytest
 import trio
@@ -37,6 +38,8 @@ def pytest_pycollect_makeitem(collector, name, obj):
 
 
 def pytest_configure(config):
+    # A background job ignores Ctrl-C, and so would the scripts that the tests interrupt.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     config.addinivalue_line("markers", "asyncio_only: uses asyncio's own API, so not run on trio")
 
 

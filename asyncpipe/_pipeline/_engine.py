@@ -75,7 +75,7 @@ class Engine:
                     self.start_thread(self._monitor.watch, "asyncpipe monitor")
                     yield
                 finally:
-                    self.finish_statistics()
+                    self._final_statistics = self.statistics()
                     self.root.stop()
         except LaggardsError as error:
             logger.warning("abandoned calls that did not return: %s", ", ".join(error.laggards))
@@ -93,15 +93,22 @@ class Engine:
         with self._counting:
             return self._final_statistics or measure(self)
 
-    def finish_statistics(self) -> None:
+    def finish(self) -> None:
+        """The consumer has met the end. Raise if that is only because a `take` came first."""
         self._final_statistics = self.statistics()
+        self.mark(keep=False)
+        if (failure := self.failures.behind_output()) is not None:
+            self.failures.deliver(failure)
+            raise failure
 
     def entropy_of(self, node: Node) -> int:
         """Return the stage's `own_entropy`, or what it was in the run that saved the state."""
         keepers = [each for each in self.plan.walk() if each.stage.own_entropy]
         if node in keepers:
             return self.start.cache_entropy[keepers.index(node)]
-        return self.start.entropy
+        # It is in a nested pipeline, of which a state knows nothing beforehand.
+        is_unseeded = any(None in stage.seeds for stage in node.stage.walk())
+        return self.start.entropy if is_unseeded else 0
 
     def plan_nested(self, stage: Stage, outer: Stream) -> Node:
         if outer.setting.sharded:

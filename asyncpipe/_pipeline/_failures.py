@@ -3,6 +3,7 @@
 import logging
 import threading
 from collections import deque
+from collections.abc import Callable
 
 from .._errors import note_further
 
@@ -15,6 +16,7 @@ class Failures:
     def __init__(self) -> None:
         self._lock = threading.RLock()
         self._unseen: deque[BaseException] = deque()
+        self._shaping: deque[tuple[BaseException, Callable[[], bool]]] = deque(maxlen=_MOST_KEPT)
         self._seen: BaseException | None = None
         self._in_cleanup: list[BaseException] = []
         self._settled = False
@@ -25,6 +27,17 @@ class Failures:
             self._unseen.append(failure)
             if self._settled or len(self._unseen) > _MOST_KEPT:
                 _log(self._unseen.popleft())
+
+    def shapes(self, failure: BaseException, was_delivered: Callable[[], bool]) -> None:
+        """Keep a failure that has shaped outputs before it, as by cutting a batch short."""
+        with self._lock:
+            if not self._settled:
+                self._shaping.append((failure, was_delivered))
+
+    def behind_output(self) -> BaseException | None:
+        """Return a failure that shaped what was delivered. A `take` must not hide that one."""
+        with self._lock:
+            return next((each for each, was_delivered in self._shaping if was_delivered()), None)
 
     def add_cleanup_error(self, error: BaseException) -> None:
         with self._lock:
@@ -50,6 +63,7 @@ class Failures:
                 if (failure := self._unseen.popleft()) is not self._seen:
                     _log(failure)
             self._seen = None
+            self._shaping.clear()
             errors, self._in_cleanup = self._in_cleanup, []
         if errors:
             # A cancellation would swallow the notes, so there the error takes its place.

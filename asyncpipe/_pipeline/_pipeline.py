@@ -38,7 +38,7 @@ from ._stages.nested import FlatMap, Interleave
 from ._stages.passes import Cache, Prefetch, Repeat
 from ._stages.select import Filter, Shard, Sliced, refuse_to_shard
 from ._stages.shuffle import Shuffle
-from ._stages.sources import Indexed, stage_for
+from ._stages.sources import stage_for
 from ._stages.views import Permute, Share, Slice
 from ._state import begin
 
@@ -393,9 +393,7 @@ class Pipeline(Described, Generic[T_co]):
         return f"<Pipeline: {' -> '.join(stage.name for stage in self._stage.walk())}>"
 
     def _slice(self, part: Slice) -> Pipeline[T_co]:
-        if isinstance(self._stage, Indexed):
-            return Pipeline(self._stage.beneath(part))
-        return Pipeline(Sliced((self._stage,), part))
+        return Pipeline(self._stage.beneath(part) or Sliced((self._stage,), part))
 
     def _is_seeded(self) -> bool:
         return any(seed is not None for stage in self._stage.walk() for seed in stage.seeds)

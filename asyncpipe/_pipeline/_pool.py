@@ -142,8 +142,11 @@ class Pool:
         """How many inputs could be admitted now."""
         if self._admitted > self.results.unwanted or self.outlet.closed:
             return 0
-        unread = self._admitted - self.results.settled + len(self.outlet.items)
-        return max(0, min(self.outlet.capacity - unread, len(self.inlet.items)))
+        return max(0, min(self.outlet.capacity - self._unread(), len(self.inlet.items)))
+
+    def _unread(self) -> int:
+        """How much of the window is taken. An output that is being published counts twice."""
+        return self._admitted - self.results.settled + len(self.outlet.items)
 
     def _admit(self, count: int) -> list[Any]:
         with self.results.lock:
@@ -157,15 +160,16 @@ class Pool:
         return self.outlet.closed or (self.inlet.has_ended() and not self.ready)
 
     def _review(self, output: Any) -> None:
-        if self._tuner is not None and (limit := self._tuner.observe(self)) != self.limit:
-            self.resize(limit, self.chunk)
-        if not self.outlet.review(output) and self.ready:
+        with self.results.lock:
+            if self._tuner is not None and (limit := self._tuner.observe(self)) != self.limit:
+                self.resize(limit, self.chunk)
+            self.outlet.review(output)
             self._give_back()
 
     def _give_back(self) -> None:
-        """The window has shrunk, as items grew large or slow. Undo admissions not yet begun."""
-        with self.results.lock, contextlib.suppress(IndexError):
-            while not self.outlet.closed:
+        """If the window has shrunk, as items grew large or slow, undo admissions not yet begun."""
+        with contextlib.suppress(IndexError):
+            while self._unread() > self.outlet.capacity + 1 and not self.outlet.closed:
                 self._admitted, item = self.ready.pop()
                 self.results.running.discard(self._admitted)
                 self.inlet.items.appendleft(item)

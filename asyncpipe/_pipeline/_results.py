@@ -68,6 +68,8 @@ class Results:
         with self.lock:
             if self._ordered:
                 self._early[index] = outcome
+                if len(self._early).bit_count() == 1:  # these take memory too: weigh a few
+                    self._review(outcome)
             else:
                 self.running.discard(index)
                 self._release(index, outcome)

@@ -160,7 +160,7 @@ class Run(Generic[T_co]):
         if self._take is _not_open:
             _not_open()
         if not more:
-            engine.finish_statistics()
+            engine.finish()
         return more
 
 

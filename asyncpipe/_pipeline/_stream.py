@@ -2,30 +2,26 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
-from collections.abc import Callable, Coroutine, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 from time import perf_counter
-from types import CoroutineType
 from typing import TYPE_CHECKING, Any
 
-import anyio
-
-from .._coordination._crew import AsyncAction, Stopped, await_on_loop, is_unwinding, uncancelled
-from .._errors import add_note, as_failure, show
+from .._coordination._crew import Stopped, uncancelled
+from .._errors import add_note
 from .._queues._handoff import Handoff
-from .._queues._waiting import Signal, block_on
+from .._queues._waiting import block_on
 from ._meter import Meter, waits
 from ._plan import Node
 from ._random import derive_key
+from ._scope import Scope
 from ._stage import Chunks, Position, Stage
 
 if TYPE_CHECKING:
     from ._engine import Engine
 
-_NO_ITEM = object()
 _FAR_BEHIND = 1 << 16
 
 
@@ -39,7 +35,7 @@ class Setting:
     sharded: bool = False
 
 
-class Stream:
+class Stream(Scope):
     """A stage calls its own stream `here`, and opens those of its inputs through it.
 
     Items are numbered from 0 within a pass, and keep their numbers after a resume. Seeds, error
@@ -57,17 +53,12 @@ class Stream:
         reader: Stream | None = None,
         owner: Stream | None = None,
     ) -> None:
-        self.engine = engine
-        self.node = node
+        super().__init__(engine, node, owner)
         self.setting = setting
         self.saved: Position = saved or {}
         self.first: int = self.saved.get("index", 0)
         self.locate: Callable[[int], Position | None] = lambda index: saved
-        # A pipeline that a stage makes for an item has no statistics but that stage's.
-        self.owner: Stream = owner or self
         self.last_skipped: BaseException | None = None
-        self.stopped = False
-        self.stopping = Signal()
         self.upstream: set[Stream] = set()
         self.outlet: Handoff | None = None
         self._reader = reader
@@ -75,8 +66,7 @@ class Stream:
         self._generator: Any = None
         self._items: Iterator[Any] = iter(())
         self._meter: Meter | None = None
-        self._scopes: set[anyio.CancelScope] = set()
-        self._at_stop = [self.stopping.wake_all]
+        self._marked = self.first
         self._pinned: dict[int, Position | None] = {}
 
     def start(self) -> Stream:
@@ -104,7 +94,6 @@ class Stream:
 
     @property
     def made(self) -> int:
-        """The index of the next item that the stage will make."""
         if self._meter is not None:
             return self.first + self._meter.count()
         return self.first + (self.outlet.taken + len(self.outlet.items) if self.outlet else 0)
@@ -142,14 +131,9 @@ class Stream:
         if self._reader is not None:
             self._reader.upstream.discard(self)
 
-    def stop(self) -> None:
-        """Wake and cancel whatever works for this stream or for those before it."""
-        if not self.stopped:
-            self.stopped = True
-            self._cut_off()
-
     def mark(self, index: int) -> Position | None:
         """Say how to resume at `index`, and forget what only an earlier one would need."""
+        self._marked = index
         return self.locate(index)
 
     def mark_oldest(self, held: Sequence[int]) -> Position | None:
@@ -198,77 +182,10 @@ class Stream:
     def key(self, seed: int | None) -> int:
         return derive_key(self.origin(seed), self.node.draws, self.node.shards)
 
-    def at_stop(self, callback: Callable[[], None]) -> None:
-        self._at_stop.append(callback)
-
-    def check(self) -> None:
-        if self.stopped:
-            raise Stopped
-
-    def call(self, fn: Callable[[Any], Any], item: Any, index: int) -> Any:
-        """Call a user's function from the stage's thread."""
-        try:
-            result = fn(item)
-            return self.await_on_loop(result) if type(result) is CoroutineType else result
-        except Exception as error:
-            raise self.blame(error, index, item)  # noqa: B904
-
-    def resolve(self, result: Any) -> Any:
-        return self.await_on_loop(result) if type(result) is CoroutineType else result
-
-    def await_on_loop(self, coroutine: Coroutine[Any, Any, Any]) -> Any:
-        return await_on_loop(coroutine, self.start_task)
-
-    @contextlib.contextmanager
-    def cleaning_up(self) -> Iterator[None]:
-        """Keep an error of the block, to be raised when the run is left."""
-        try:
-            yield
-        except Exception as error:
-            self.engine.failures.add_cleanup_error(self.annotate(error, self.made))
-
-    def blame(self, error: BaseException, index: int, item: Any = _NO_ITEM) -> BaseException:
-        """Turn what user code raised into this stage's failure, which the run will not lose."""
-        failure = self.annotate(error, index, item)
-        self.owner.node.errors += 1
-        if self.stopped and _follows_cancellation(error):
-            self.engine.failures.add_cleanup_error(failure)
-        else:
-            self.engine.failures.add(failure)
-        return failure
-
-    def annotate(self, error: BaseException, index: int, item: Any = _NO_ITEM) -> BaseException:
-        failure = as_failure(uncancelled(error))
-        within = "" if self.owner is self else f" within {self.owner.node.name!r}"
-        shown = "" if item is _NO_ITEM else f": {show(item)}"
-        place = f"in stage {self.node.name!r}{within}, at item "
-        if notes := getattr(failure, "__notes__", None):  # one error may be raised for many items
-            notes[:] = [note for note in notes if not note.startswith(place)]
-        add_note(failure, f"{place}{index}{shown}")
-        return failure
-
-    def start_thread(self, run: Callable[[], object]) -> None:
-        self.engine.start_thread(run, f"asyncpipe {' > '.join(self.node.fused_names())}")
-
-    def start_task(self, run: AsyncAction) -> None:
-        """Start a task, from any thread, that is cancelled when the stream stops."""
-
-        async def run_until_stopped() -> None:
-            with anyio.CancelScope() as scope:
-                self._scopes.add(scope)
-                try:
-                    if self.stopped:
-                        scope.cancel()
-                    await run()
-                except BaseException as error:
-                    # The root too, as another thread may be half-way through passing a stop on.
-                    if is_unwinding(error) and not (self.stopped or self.engine.root.stopped):
-                        raise RuntimeError(f"a task of {self.node.name!r} was cancelled") from error
-                    raise
-                finally:
-                    self._scopes.discard(scope)
-
-        self.engine.start_task(run_until_stopped, f"asyncpipe {self.node.name}")
+    def flush_for(self, failure: BaseException) -> None:
+        """Say that the outputs from now on are what the stage held when `failure` came."""
+        index = self.made
+        self.engine.failures.shapes(failure, lambda: self._marked > index)
 
     def failure_of_pass(self) -> BaseException | None:
         """At the end of a pass, return the last skipped error if all that it did was skip."""
@@ -282,13 +199,16 @@ class Stream:
         """Find the stream that is keeping this one's reader waiting."""
         if not self.node.calls.running:
             for stream in tuple(self.upstream):
-                if stream.outlet is None:
-                    is_awaited = getattr(stream._generator, "gi_running", False)
-                else:
-                    is_awaited = self.node.starved.running and not stream.outlet.items
-                if is_awaited and stream.owner is stream:
+                if stream.owner is stream and self._waits_for(stream):
                     return stream.waiting_for()
         return self
+
+    def _waits_for(self, stream: Stream) -> bool:
+        if stream.outlet is not None:
+            return bool(self.node.starved.running and not stream.outlet.items)
+        # A stage that gave its input away as a chunk is at work while that input is.
+        is_running = getattr(stream._generator, "gi_running", False)
+        return is_running or any(map(stream._waits_for, tuple(stream.upstream)))
 
     def _open(self, stream: Stream) -> Stream:
         self.upstream.add(stream)
@@ -355,10 +275,6 @@ class Stream:
         for stream in tuple(self.upstream):
             stream.close()
 
-    def _cancel_tasks(self) -> None:
-        for scope in tuple(self._scopes):
-            scope.cancel()
-
     def _cut_off(self) -> None:
         if self._meter is not None:
             self._meter.cut()
@@ -366,17 +282,6 @@ class Stream:
         if self.outlet is not None:
             self.outlet.abort()
         self.last_skipped = None
-        for callback in tuple(self._at_stop):
-            callback()
-        if self._scopes:
-            self.engine.on_loop(self._cancel_tasks)
+        super()._cut_off()
         for stream in tuple(self.upstream):
             stream.stop()
-
-
-def _follows_cancellation(error: BaseException) -> bool:
-    """Return whether `error` was raised by a `finally` or an `except` that a cancellation ran."""
-    context = error.__context__
-    while isinstance(context, Exception):
-        context = context.__context__
-    return context is not None

@@ -69,7 +69,7 @@ async def test_a_sequence_loads_only_what_is_wanted():
     pipe = source(data).map(int).shuffle(seed=0).shard(4, 1).take(3)
     assert await pipe.to_list() == data.loaded[:3]
     data = Dataset(10)
-    assert await source(data).map(int).shard(4, 1).to_list() == data.loaded == [1, 5, 9]
+    assert await source(data).map(int).prefetch(2).shard(4, 1).to_list() == data.loaded == [1, 5, 9]
 
 
 @pytest.mark.parametrize("is_sequence", [True, False])
@@ -107,6 +107,14 @@ async def test_a_cache_counts_only_a_complete_pass():
     assert await pipe.repeat(2).to_list() == list(range(10_000)) * 2
     await pipe.to_list()
     assert len(data.loaded) == 10_000
+
+
+async def test_a_nested_cache_serves_later_runs():
+    data = Dataset(3)
+    cached = source(data).cache()
+    for _ in range(2):
+        assert await source([0, 1]).flat_map(lambda _: cached).to_list() == [0, 1, 2] * 2
+    assert data.loaded == [0, 1, 2]
 
 
 async def test_lengths():

@@ -131,6 +131,31 @@ async def test_items_held_by_shuffle_and_batch_come_before_the_error():
     assert sorted(x for batch in batches for x in batch) == list(range(10))
 
 
+@pytest.mark.parametrize(
+    "hold",
+    [
+        lambda pipe: pipe.batch(32),
+        lambda pipe: pipe.shuffle(50),
+        lambda pipe: pipe.bucket(int, [3], 32, collate=list),
+        lambda pipe: pipe.interleave(lambda x: [x], 32),
+    ],
+)
+async def test_take_does_not_hide_an_error_that_shaped_its_items(hold):
+    items, _ = await read_until_error(hold(source(range(99)).map(failing_at(5))).take(1), KeyError)
+    assert len(items) == 1
+
+
+async def test_an_error_past_a_take_is_only_logged(caplog):
+    gate = threading.Event()
+    batches = source(range(99)).map(failing_at(5)).batch(4, collate=list).prefetch(4)
+    pipe = batches.filter(lambda _: gate.wait()).take(1)
+    async with pipe.open() as run:
+        await until(lambda: run.statistics().stages[2].items == 2)
+        gate.set()
+        assert [x async for x in run] == [[0, 1, 2, 3]]
+    assert "KeyError" in caplog.text
+
+
 async def test_a_queue_closed_with_an_error_fails_the_run():
     queue = FIFOQueue(2)
     queue.enqueue_nowait(1)

@@ -192,6 +192,24 @@ async def test_large_items_are_held_to_the_budget(wrap):
     assert peak <= 8 + 8  # the budget, and those in the hands of workers, stages and consumer
 
 
+async def test_results_that_wait_for_their_turn_are_held_to_the_budget():
+    made, release = [], anyio.Event()
+
+    async def load(x):
+        if x == 0:
+            await release.wait()
+        made.append(x)
+        return np.empty(8 << 20, np.uint8)
+
+    pipe = source(range(300)).prefetch(300).map(load, concurrency=2, window=200)
+    async with pipe.open(max_buffer_bytes=64 << 20) as run:
+        await until(lambda: len(made) >= 4)
+        await anyio.wait_all_tasks_blocked()
+        assert len(made) <= 9
+        release.set()
+        assert sum([1 async for _ in run]) == 300
+
+
 async def test_blocking_stages_work_while_the_loop_is_blocked():
     ready = threading.Event()
 

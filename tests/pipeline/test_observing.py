@@ -87,7 +87,14 @@ async def test_a_long_wait_is_warned_of_once(concurrency, caplog, monkeypatch):
         entered.set()
         return gate.wait()
 
-    pipe = source([1]).map(stuck, concurrency=concurrency).map(int, concurrency=2).batch(1)
+    pipe = (
+        source([1])
+        .map(stuck, concurrency=concurrency)
+        .take(5)
+        .map(int)
+        .map(int, concurrency=2)
+        .batch(1)
+    )
     async with pipe.open() as run, anyio.create_task_group() as group:
         await until(entered.is_set)
         group.start_soon(anext, run)

@@ -61,8 +61,9 @@ class Batch(Stage):
             batch: list[Any] = []
             try:
                 batch.extend(islice(items if self.max_wait is None else self._due(source), size))
-            except Exception:  # the items before a failing one are delivered first
+            except Exception as error:  # the items before a failing one are delivered first
                 if batch and not self.drop_remainder:
+                    here.flush_for(error)
                     yield here.call(collate, batch, index)
                 raise
             count = len(batch)
@@ -142,7 +143,8 @@ class Bucket(Stage):
                 number = here.call(self._bucket_of(here), item, index)
             except StopIteration:
                 break
-            except Exception:
+            except Exception as error:
+                here.flush_for(error)
                 yield from flush()
                 raise
             unread = index + 1

@@ -22,7 +22,7 @@ from .._random import derive_key, generator_for
 from .._remote import submit_chunks
 from .._stage import Items, Stage, position
 from .._stream import Stream
-from .views import View
+from .views import Slice, View
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,6 +97,8 @@ class Map(Stage):
 
     def beneath(self, view: View) -> Stage | None:
         if self.skips or self.filters or not self.ordered or self.is_random:
+            return None
+        if isinstance(view, Slice):  # a take or skip after a map still makes the calls
             return None
         source = self.inputs[0].beneath(view)
         return None if source is None else replace(self, inputs=(source,))

@@ -120,6 +120,7 @@ class Interleave(_Nesting):
                     unread += 1
             except Exception as error:  # the open lanes hold earlier items, which go first
                 failures.append(error)
+                here.flush_for(error)
             trail.add(given, cycle())
             if not lanes:
                 break

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
 
 from .._stage import Chunks, Items, Position, Stage, Trail, position
 from .._state import new_entropy
 from .._stream import Stream
+from .views import View
 
 _ENDLESS = 1 << 32
 
@@ -132,6 +133,10 @@ class Prefetch(Stage):
     @property
     def prefetches(self) -> int:
         return self.size
+
+    def beneath(self, view: View) -> Stage | None:
+        source = self.inputs[0].beneath(view)
+        return None if source is None else replace(self, inputs=(source,))
 
     def start(self, here: Stream) -> Chunks:
         return Chunks(self._chunks(here))

@@ -54,13 +54,18 @@ class Shuffle(Stage):
 
         shadow = _slide(held, None, _indices_read(source, unread), self.size, key, here.first)
         here.locate = _Shadow(source, held, shadow, here.first).locate
-        yield from _slide(slots, _HOLE, items, self.size, key, here.first)
+        try:
+            yield from _slide(slots, _HOLE, items, self.size, key, here.first)
+        except Exception as error:  # the items before a failing one are delivered first
+            here.flush_for(error)
+            yield from _drain(slots, _HOLE, key)
+            raise
 
 
 def _slide(
     slots: list[Any], hole: object, items: Iterator[Any], size: int, key: int, first: int
 ) -> Items:
-    """Fill the slots, then yield a random one and refill it. At the end, or an error, drain."""
+    """Fill the slots, then yield a random one and refill it. At the end, drain them."""
     try:
         for slot in [slot for slot, item in enumerate(slots) if item is hole]:
             slots[slot] = next(items)
@@ -72,9 +77,6 @@ def _slide(
                 slots[slot] = next(items)
     except StopIteration:
         pass
-    except Exception:
-        yield from _drain(slots, hole, key)
-        raise
     yield from _drain(slots, hole, key)
 
 

@@ -94,17 +94,13 @@ class Indexed(Stage):
     def beneath(self, view: View) -> Stage:
         return replace(self, views=(*self.views, view))
 
-    def start(self, here: Stream) -> Chunks:
+    def start(self, here: Stream) -> Items | Chunks:
         here.locate = position
-        return Chunks(self._chunks(here))
-
-    def _chunks(self, here: Stream) -> Items:
-        if not self.views and type(self.data) in (range, list, tuple):  # they cannot fail
-            items = iter(self.data)
-            items.__setstate__(here.first)
-            yield items
-        else:
-            yield self._load(here)
+        if self.views or type(self.data) not in (range, list, tuple):
+            return self._load(here)
+        items = iter(self.data)  # these three cannot fail
+        items.__setstate__(here.first)
+        return Chunks(chunk for chunk in [items])
 
     def _load(self, here: Stream) -> Items:
         data = self.data
