@@ -3,9 +3,9 @@
     python -m benchmarks [workload ...] [--only contender] [--quick]
     python -m benchmarks --report    # docs/performance.md and .svg, from the latest full runs
 
-Each contender gets a process of its own, a warm-up, and then three or more runs, of which the
-median counts. A run includes start-up and shut-down, and its output is checked. asyncpipe runs
-as a user would write it, with default settings; each peer gets its best settings.
+Each contender gets a process of its own, a warm-up, and then five or more runs, of which the
+median counts. The contenders take turns. A run includes start-up and shut-down, and its output is
+checked. asyncpipe runs as a user would write it, with default settings; each peer gets its best.
 
 To add a workload, declare it at the top level of any module in this folder:
 

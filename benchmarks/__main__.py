@@ -18,13 +18,11 @@ def run(module: str, workload: Workload, only: list[str], quick: bool) -> Result
     result = Result(workload)
     print(f"\n{workload.name}: {workload.about}", flush=True)
     with tempfile.TemporaryDirectory() as folder:
-        for name in workload.contenders:
-            if not only or name in only:
-                outcome = measure(module, workload.name, name, folder, quick=quick)
-                result.outcomes[name] = outcome
-                if isinstance(outcome, float):
-                    outcome = f"{short(outcome):>8} {workload.unit}"
-                print(f"  {name:<28}{outcome}", flush=True)
+        names = [name for name in workload.contenders if not only or name in only]
+        result.outcomes = measure(module, workload, names, folder, quick=quick)
+    for name, outcome in result.outcomes.items():
+        shown = outcome if isinstance(outcome, str) else f"{short(outcome):>8} {workload.unit}"
+        print(f"  {name:<28}{shown}")
     print(f"  target: {result.target()}")
     for name in result.figures("ours"):
         print(f"    {name:<26}{result.verdict(name)}")

@@ -1,5 +1,6 @@
-"""Measures one contender, in a process of its own."""
+"""Measures a workload's contenders, each in a process of its own."""
 
+import contextlib
 import gc
 import inspect
 import json
@@ -9,6 +10,8 @@ import statistics
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable, Iterator
+from multiprocessing.connection import Connection, Pipe
 from pathlib import Path
 from time import perf_counter
 
@@ -19,45 +22,84 @@ from .workload import Contender, Workload, declared_in
 PATIENCE = 120  # seconds, after which a contender counts as hung
 
 
-def measure(module: str, workload: str, contender: str, folder: str, *, quick: bool) -> float | str:
-    """Return the contender's median figure, or the reason why there is none."""
-    answer = Path(folder, "answer.json")
-    answer.unlink(missing_ok=True)
-    request = json.dumps([module, workload, contender, folder, quick])
+def measure(
+    module: str, workload: Workload, names: list[str], folder: str, *, quick: bool
+) -> dict[str, float | str]:
+    """Return each contender's median figure, or the reason why there is none.
+
+    The contenders take turns, a run each, so that a slow minute of the machine hits them all.
+    """
+    figures: dict[str, list[float]] = {name: [] for name in names}
+    reasons: dict[str, str] = {}
+    with contextlib.ExitStack() as stack:
+        turns = {}
+        for _ in range(1 + (1 if quick else workload.runs)):
+            for name in [name for name in names if name not in reasons]:
+                if name not in turns:
+                    request = [module, workload.name, name, folder, quick]
+                    turns[name] = stack.enter_context(_process(request))
+                if isinstance(answer := turns[name](), str):
+                    reasons[name] = answer
+                else:
+                    figures[name].append(answer)
+    # The first run was the warm-up.
+    return {name: reasons.get(name) or statistics.median(figures[name][1:]) for name in names}
+
+
+@contextlib.contextmanager
+def _process(request: list[object]) -> Iterator[Callable[[], float | str]]:
+    """Start a contender, and give a function that has it run once. In between it is frozen."""
+    ours, theirs = Pipe()
     # Output goes to a file, as a peer's stray workers would hold a pipe open.
-    with tempfile.TemporaryFile("w+", errors="replace") as log:
-        process = subprocess.Popen(
-            [sys.executable, "-m", __name__, request],
-            cwd=Path(__file__).parents[2],
-            stdout=log,
-            stderr=log,
-            start_new_session=True,
-        )
+    with ours, tempfile.TemporaryFile("w+", errors="replace") as log:
+        with theirs:
+            process = subprocess.Popen(
+                [sys.executable, "-m", __name__, json.dumps([theirs.fileno(), *request])],
+                cwd=Path(__file__).parents[2],
+                stdout=log,
+                stderr=log,
+                pass_fds=[theirs.fileno()],
+                start_new_session=True,
+            )
+
+        def send(number: signal.Signals) -> None:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(process.pid, number)
+
+        def run_once() -> float | str:
+            send(signal.SIGCONT)
+            try:
+                ours.send(True)
+                return ours.recv() if ours.poll(PATIENCE) else f"failed: hung for {PATIENCE} s"
+            except (EOFError, OSError):
+                log.seek(0)
+                print(log.read()[-4000:], file=sys.stderr)
+                return f"failed: exit status {process.wait()}"
+            finally:
+                send(signal.SIGSTOP)
+
         try:
-            process.wait(PATIENCE)
-        except subprocess.TimeoutExpired:
-            return f"failed: still running after {PATIENCE} s"
+            yield run_once
         finally:
-            if process.poll() is None:
-                os.killpg(process.pid, signal.SIGKILL)
-                process.wait()
-        if answer.exists():
-            return json.loads(answer.read_text())
-        log.seek(0)
-        print(log.read()[-4000:], file=sys.stderr)
-        return f"failed: exit status {process.returncode}"
+            send(signal.SIGCONT)
+            with contextlib.suppress(OSError, subprocess.TimeoutExpired):
+                ours.send(False)
+                process.wait(5)
+            send(signal.SIGKILL)
+            process.wait()
 
 
-def _median(workload: Workload, contender: Contender, folder: Path, quick: bool) -> float:
+def _figures(
+    workload: Workload, contender: Contender, folder: Path, quick: bool
+) -> Iterator[float]:
     size = max(1, round(workload.size * contender.scale * (0.1 if quick else 1)))
     argument = size if workload.prepare is None else workload.prepare(size, folder)
-    figures = []
-    for _ in range(1 + (1 if quick else workload.runs)):
+    while True:
         gc.collect()
         output, seconds = _run(contender, argument)
-        figures.append(workload.figure(output, argument, size, seconds))
+        figure = float(workload.figure(output, argument, size, seconds))
         del output
-    return statistics.median(figures[1:])  # the first was the warm-up
+        yield figure
 
 
 def _run(contender: Contender, argument: object) -> tuple[object, float]:
@@ -81,13 +123,15 @@ def _run(contender: Contender, argument: object) -> tuple[object, float]:
 
 
 def _main() -> None:
-    module, name, contender, folder, quick = json.loads(sys.argv[1])
+    descriptor, module, name, contender, folder, quick = json.loads(sys.argv[1])
     workload = declared_in(module)[name]
-    try:
-        answer = _median(workload, workload.contenders[contender], Path(folder), quick)
-    except ModuleNotFoundError as error:
-        answer = f"missing: {error.name} is not installed"
-    Path(folder, "answer.json").write_text(json.dumps(answer))
+    figures = _figures(workload, workload.contenders[contender], Path(folder), quick)
+    parent = Connection(descriptor)
+    while parent.recv():
+        try:
+            parent.send(next(figures))
+        except ModuleNotFoundError as error:
+            parent.send(f"missing: {error.name} is not installed")
 
 
 if __name__ == "__main__":

@@ -49,7 +49,7 @@ class Workload:
     target: Target
     unit: str
     size: int = 1
-    runs: int = 3
+    runs: int = 5
     prepare: Callable[[int, Path], Any] | None = None
     contenders: dict[str, Contender] = field(default_factory=dict, init=False)
 
