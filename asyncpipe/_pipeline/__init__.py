@@ -1,6 +1,6 @@
 """Pipelines: a description (`_pipeline`, `_stages`), its plan (`_plan`) and a run (`_run`)."""
 
-from ._pipeline import Pipeline, merge, mix, source
+from ._pipeline import Pipeline
 from ._readers import (
     list_files,
     read_csv,
@@ -12,6 +12,7 @@ from ._readers import (
     read_tfrecord,
 )
 from ._run import Run
+from ._starts import merge, mix, source
 
 __all__ = [
     "Pipeline",

@@ -21,8 +21,7 @@ _LONGEST_BACKOFF = 5.0
 
 # Threads that make calls this short lose more in passing the GIL around than they gain.
 _QUICK_CALL = 20e-6
-_CALLS_JUDGED = 128
-_STANDBY = 0.01
+_CALLS_JUDGED = 64
 
 
 async def call_each(pool: Pool) -> None:
@@ -73,7 +72,7 @@ async def call_each(pool: Pool) -> None:
                 await take_turns()
         elif (calls := calls + 1) == _CALLS_JUDGED:
             if monotonic() - judged_at < _CALLS_JUDGED * _QUICK_CALL:
-                await _stand_by(pool)
+                await pool.stand_by(_QUICK_CALL)
             calls, judged_at = 0, monotonic()
 
 
@@ -94,14 +93,3 @@ async def within(timeout: float, call: Awaitable[Any]) -> Any:
 
 def timed_out(timeout: float) -> TimeoutError:
     return TimeoutError(f"the call took longer than timeout={timeout:g}")
-
-
-async def _stand_by(pool: Pool) -> None:
-    """Leave the work to another thread, for as long as that keeps up the pace."""
-    here = pool.here
-    while here.node.calls.running > 1:
-        settled, began = pool.results.settled, monotonic()
-        with here.node.calls.paused():
-            await here.stopping.wait(lambda: here.stopped, _STANDBY)
-        if (pool.results.settled - settled) * _QUICK_CALL < monotonic() - began:
-            return

@@ -9,14 +9,13 @@ import os
 from collections.abc import AsyncIterable, Awaitable, Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
-from itertools import compress, pairwise
+from itertools import pairwise
 from typing import (
     TYPE_CHECKING,
     Any,
     Generic,
     Literal,
     NoReturn,
-    Protocol,
     TypeAlias,
     TypedDict,
     TypeVar,
@@ -32,13 +31,12 @@ from ._monitor import Trace, progress_bar
 from ._run import Run, known_length
 from ._stage import Described, Stage, called
 from ._stages.batches import Batch, Bucket
-from ._stages.combine import Chain, Merge, Mix, Zip
+from ._stages.combine import Chain, Zip
 from ._stages.mapping import Map
 from ._stages.nested import FlatMap, Interleave
 from ._stages.passes import Cache, Prefetch, Repeat
 from ._stages.select import Filter, Shard, Sliced, refuse_to_shard
 from ._stages.shuffle import Shuffle
-from ._stages.sources import stage_for
 from ._stages.views import Permute, Share, Slice
 from ._state import begin
 
@@ -51,11 +49,6 @@ V = TypeVar("V")
 T_co = TypeVar("T_co", covariant=True)
 
 logger = logging.getLogger("asyncpipe")
-
-
-class Indexable(Protocol[T_co]):
-    def __len__(self) -> int: ...
-    def __getitem__(self, index: int, /) -> T_co: ...
 
 
 Many: TypeAlias = Iterable[T] | AsyncIterable[T]
@@ -268,7 +261,7 @@ class Pipeline(Described, Generic[T_co]):
         """Batch items of similar `length(item)`. Each boundary is the least length of a bucket."""
         _checks.function("length", length)
         _checks.function("collate", collate)
-        edges = _numbers("boundaries", boundaries)
+        edges = checked_numbers("boundaries", boundaries)
         if any(low >= high for low, high in pairwise(edges)):
             raise ValueError(f"boundaries must ascend, got {boundaries!r}")
         size = _checks.integer("size", size)
@@ -317,11 +310,11 @@ class Pipeline(Described, Generic[T_co]):
     def zip(self, *others: Pipeline[Any]) -> Pipeline[tuple[Any, ...]]: ...
     def zip(self, *others: Pipeline[Any]) -> Pipeline[Any]:
         """Give tuples of an item from each pipeline, until the shortest ends."""
-        return Pipeline(Zip(_stages("others", (self, *others))))
+        return Pipeline(Zip(stages_of("others", (self, *others))))
 
     def chain(self, *others: Pipeline[U]) -> Pipeline[T_co | U]:
         """Give this pipeline's items, and then those of each of the others."""
-        return Pipeline(Chain(_stages("others", (self, *others))))
+        return Pipeline(Chain(stages_of("others", (self, *others))))
 
     def cache(self) -> Pipeline[T_co]:
         """Keep the items of the first complete pass in memory, for all later passes and runs."""
@@ -399,50 +392,11 @@ class Pipeline(Described, Generic[T_co]):
         return any(seed is not None for stage in self._stage.walk() for seed in stage.seeds)
 
 
-@overload
-def source(x: Many[T]) -> Pipeline[T]: ...
-@overload
-def source(x: Indexable[T]) -> Pipeline[T]: ...
-@overload
-def source(x: Callable[[], Many[T] | Awaitable[Many[T]]]) -> Pipeline[T]: ...
-def source(x: object) -> Pipeline[Any]:
-    """Start a pipeline from a sequence, an iterable, an async iterable or a queue.
-
-    A function that returns one of those is called for each pass, so that a generator can be read
-    more than once. A blocking iterator stays on one thread, and generators are closed at the end.
-    """
-    return Pipeline(stage_for(x))
-
-
-def mix(
-    pipes: Iterable[Pipeline[T]],
-    weights: Iterable[float] | None = None,
-    *,
-    seed: int | None = None,
-    stop: Literal["all", "first"] = "all",
-) -> Pipeline[T]:
-    """Take each item from a pipeline chosen at random, until `"all"` or the `"first"` run out."""
-    stages = _stages("pipes", pipes)
-    shares = (1.0,) * len(stages) if weights is None else _numbers("weights", weights)
-    if len(shares) != len(stages):
-        raise ValueError(f"weights must be one for each of {len(stages)} pipes, got {weights!r}")
-    if not any(shares) or not all(0 <= share < math.inf for share in shares):
-        raise ValueError(f"weights must be at least 0, and one above it, got {weights!r}")
-    _checks.one_of("stop", stop, ("all", "first"))
-    used = tuple(compress(stages, shares))
-    return Pipeline(Mix(used, tuple(compress(shares, shares)), checked_seed(seed), stop))
-
-
-def merge(pipes: Iterable[Pipeline[T]]) -> Pipeline[T]:
-    """Read all the pipelines at once, and give their items in order of arrival."""
-    return Pipeline(Merge(_stages("pipes", pipes)))
-
-
 def checked_seed(seed: object) -> int | None:
     return _checks.optional_integer("seed", seed, least=0)
 
 
-def _stages(name: str, pipes: Any) -> tuple[Stage, ...]:
+def stages_of(name: str, pipes: Any) -> tuple[Stage, ...]:
     if isinstance(pipes, Pipeline) or not isinstance(pipes, Iterable):
         raise TypeError(f"{name} must be a list of pipelines, got {pipes!r}")
     if not (listed := list(pipes)):
@@ -453,7 +407,7 @@ def _stages(name: str, pipes: Any) -> tuple[Stage, ...]:
     return tuple(pipe._stage for pipe in listed)
 
 
-def _numbers(name: str, values: Any) -> tuple[float, ...]:
+def checked_numbers(name: str, values: Any) -> tuple[float, ...]:
     listed = list(values) if isinstance(values, Iterable) else [None]
     if not all(isinstance(value, numbers.Real) for value in listed):
         raise TypeError(f"{name} must be a list of numbers, got {values!r}")

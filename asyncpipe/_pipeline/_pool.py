@@ -6,6 +6,7 @@ import contextlib
 import threading
 from collections import deque
 from collections.abc import Callable, Coroutine
+from time import monotonic
 from typing import TYPE_CHECKING, Any
 
 from .._queues._handoff import Handoff
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
     from ._stages.mapping import Map
 
 Work = Callable[[], Coroutine[Any, Any, None]]
+
+_STANDBY = 0.01  # how often a thread that stands by looks whether it is needed
 
 
 class Pool:
@@ -51,7 +54,8 @@ class Pool:
         self.ready: deque[tuple[int, Any]] = deque()
         self.last_caller: object = None
         self._admitted = source.first
-        self._workers = 0
+        self._workers = self._standing_by = 0
+        self._relieved = Signal()
         self._gathering = threading.Lock()
         self._tuner = None
         if stage.concurrency is None:
@@ -133,7 +137,24 @@ class Pool:
                 self.results.finish(self.inlet.error)
         self._news.wake_all()
         self._spare.wake_all()
+        self._relieved.wake_all()
         return False
+
+    async def stand_by(self, pace: float) -> None:
+        """Leave the work to the other threads while they settle an input every `pace` seconds."""
+        here, results = self.here, self.results
+        with results.lock:
+            if self._standing_by + 1 >= self._workers:
+                return
+            self._standing_by += 1
+        with here.node.calls.paused():
+            while not self._is_over():
+                settled, began = results.settled, monotonic()
+                await self._relieved.wait(self._is_over, _STANDBY)
+                if (results.settled - settled) * pace < monotonic() - began:
+                    break
+        with results.lock:
+            self._standing_by -= 1
 
     def _has_news(self) -> bool:
         return bool(self.ready or self._room() or self._is_over())
@@ -197,3 +218,4 @@ class Pool:
             self.ready.clear()
             self.results.discard()
         self._spare.wake_all()
+        self._relieved.wake_all()

@@ -10,6 +10,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from itertools import islice, repeat
+from threading import get_ident
 from time import monotonic
 from typing import Any
 
@@ -21,7 +22,7 @@ _MOST_ITEMS = 16384
 _RATE_MEMORY = 0.02  # seconds over which the rate is averaged
 _CHECK_EVERY = 0.001  # seconds of items between a writer's looks at the clock and the budget
 _MOST_UNCHECKED = 64
-# Waking a reader costs more than an item of a stream this fast, so its reader naps instead.
+# Waking another thread for each item would slow a stream this fast, so its reader naps instead.
 _FAST = 4000
 _NAP = 0.002
 
@@ -52,6 +53,7 @@ class Handoff:
         self._credit = 0  # items that may be put before the next `review`
         self._rate = 0.0
         self._measured = monotonic(), 0
+        self._writer = 0  # its thread
         self._sleepless_until = 0.0
         self._aborted = False
 
@@ -81,6 +83,7 @@ class Handoff:
     def review(self, item: Any) -> bool:
         """Fit the capacity to the pace and to `item`'s size. Return whether there is room."""
         now, size = monotonic(), len(self.items)
+        self._writer = get_ident()
         then, given = self._measured
         if (elapsed := now - then) > _CHECK_EVERY:
             recent = (self.taken + size - given) / elapsed
@@ -126,13 +129,7 @@ class Handoff:
         Return false at the end or after the timeout, and raise the error that the queue was
         closed with once it is empty.
         """
-        is_fast = self._rate > _FAST and self.capacity > 2 * _NAP * self._rate
-        if (
-            is_fast
-            and timeout is None
-            and not (self.items or self.closed)
-            and monotonic() > self._sleepless_until
-        ):
+        if timeout is None and not (self.items or self.closed) and self._is_worth_a_nap():
             await waiter_type().sleep(_NAP)
             if len(self.items) < 2:  # the writer may be waiting for our answer to each item
                 self._sleepless_until = monotonic() + _RATE_MEMORY
@@ -159,6 +156,10 @@ class Handoff:
         """Close the queue and drop what it holds. Its users must tell this from the end."""
         self._aborted = True
         self.close()
+
+    def _is_worth_a_nap(self) -> bool:
+        is_fast = self._rate > _FAST and self.capacity > 2 * _NAP * self._rate
+        return is_fast and self._writer != get_ident() and monotonic() > self._sleepless_until
 
     def _let_go(self) -> None:
         self._credit, self.error = 0, None
