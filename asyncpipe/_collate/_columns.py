@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ._collate import allocator
+from ._allocator import allocator
 
 Shape = tuple[int, ...]
 

@@ -1,4 +1,4 @@
-"""From a list of items to a batch, and back.
+"""`stack`, `pad` and their inverse.
 
 An item is a tree. Its branches are *records* (tuples, dicts, dataclasses), which a batch keeps,
 and its leaves are *fields*, each of which becomes one column of the batch.
@@ -9,16 +9,9 @@ import dataclasses
 import functools
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextvars import ContextVar
 from typing import Any
 
 RECORDS = ("tuple", "dict", "dataclass")
-
-# A worker process sets this to build batches in shared memory. It takes a number of bytes, and
-# gives None for "use the heap".
-allocator: ContextVar[Callable[[int], memoryview | None]] = ContextVar(
-    "allocator", default=lambda size: None
-)
 
 
 class Fields(list[Any]):
