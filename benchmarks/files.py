@@ -155,6 +155,16 @@ async def our_lines(file):
     return characters
 
 
+@lines.reference("asyncpipe in lists of 256")
+async def our_lists_of_lines(file):
+    characters = 0
+    async with asyncpipe.read_lines(file[0]).batch(BATCH, collate=list).open() as run:
+        async for batch in run:
+            for line in batch:
+                characters += len(line)
+    return characters
+
+
 @lines.reference("a bare loop")
 def bare_lines(file):
     characters = 0

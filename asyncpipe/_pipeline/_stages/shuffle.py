@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
@@ -104,8 +105,10 @@ class _Shadow:
         self._oldest: int | None = None
 
     def locate(self, index: int) -> Position:
-        if self._oldest in list(islice(self._outputs, index - self._index)):
+        delivered = islice(self._outputs, index - self._index)
+        if self._oldest in delivered:
             self._oldest = None
+            deque(delivered, maxlen=0)
         if self._oldest is None:
             self._oldest = min((each for each in self._held if each is not None), default=None)
         self._index = index
