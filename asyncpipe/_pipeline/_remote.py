@@ -203,7 +203,10 @@ class _Driver:
         began = perf_counter()
         outcomes, seconds = await self._result(future, timeout)
         if CoroutineType in map(type, outcomes):
-            outcomes = list(map(self._awaited, outcomes))
+            try:
+                outcomes = list(map(self._awaited, outcomes))
+            finally:
+                _close_coroutines(future)
         ended = perf_counter()
         self._remote.learn(self._pool, outcomes, ended - began, seconds)
         if here.engine.trace is not None and here.owner is here:
@@ -242,8 +245,18 @@ class _Driver:
             if not future.cancel():
                 self._remote.calls[future] = monotonic()
                 future.add_done_callback(self._remote._forget)  # it may have just returned
+            future.add_done_callback(_close_coroutines)
             raise timed_out(timeout or 0)
         if here.stopped:
             future.cancel()
+            future.add_done_callback(_close_coroutines)
             here.check()
         return future.result()
+
+
+def _close_coroutines(future: Future[Any]) -> None:
+    """A plain function may have returned coroutines, which nobody will await any more."""
+    if not future.cancelled() and future.exception() is None:
+        for outcome in future.result()[0]:
+            if type(outcome) is CoroutineType:
+                outcome.close()

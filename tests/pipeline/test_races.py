@@ -1,6 +1,7 @@
 """Narrow interleavings and rare inputs, each of which could hang a run or hide an error."""
 
 import asyncio
+import inspect
 import itertools
 import threading
 
@@ -257,3 +258,25 @@ async def test_a_worker_that_never_had_to_wait_leaves_a_lookout_too():
     async with asyncpipe.source(numbers).map(hold, concurrency=2).open():
         has_given.wait()  # blocks the loop, so the first worker finds its input waiting
         await until(lambda: len(started) == 2)
+
+
+@pytest.mark.parametrize("how", ["left", "timed out"])
+async def test_a_coroutine_that_a_thread_returns_too_late_is_closed(how):
+    entered, release, returned = threading.Event(), threading.Event(), []
+
+    def late(x):
+        entered.set()
+        release.wait()
+        returned.append(until(release.is_set))
+        return returned[0]
+
+    pipe = asyncpipe.source([0]).map(late, timeout=600 if how == "left" else 0.05)
+    async with pipe.open() as run:
+        if how == "left":
+            await until(entered.is_set)
+            run._engine.root.stop()  # what leaving does first
+        else:
+            with pytest.raises(TimeoutError):
+                await anext(run)
+        release.set()
+    assert all(inspect.getcoroutinestate(each) == inspect.CORO_CLOSED for each in returned)
