@@ -7,6 +7,7 @@ import logging
 import math
 import threading
 from concurrent.futures import BrokenExecutor, Executor, Future
+from functools import partial
 from time import monotonic, perf_counter
 from types import CoroutineType
 from typing import TYPE_CHECKING, Any, cast
@@ -187,7 +188,7 @@ class _Driver:
             logger.warning("stage %r goes on, though %s", remote.node.name, error)
         elif not isinstance(error, TimeoutError):
             try:  # with no items, only the function or the executor can be at fault
-                await self._result(await self._submit(first, [], False), None)
+                await self._result(first, await self._submit(first, [], False), None)
             except (WorkerDiedError, _Jammed):
                 return False
             except Exception:
@@ -197,11 +198,11 @@ class _Driver:
     async def _attempt(self, first: int, items: list[Any], collate: bool) -> list[Any]:
         here, timeout = self._pool.here, self._timeout
         if timeout is not None and not self._is_warm:  # starting a process is not the call's time
-            await self._result(await self._submit(first, [], False), None)
+            await self._result(first, await self._submit(first, [], False), None)
             self._is_warm = True
         future = await self._submit(first, items, collate)
         began = perf_counter()
-        outcomes, seconds = await self._result(future, timeout)
+        outcomes, seconds = await self._result(first, future, timeout)
         if CoroutineType in map(type, outcomes):
             try:
                 outcomes = list(map(self._awaited, outcomes))
@@ -238,7 +239,7 @@ class _Driver:
             if not has_slot() and monotonic() - last_timed_out >= (timeout or 0):
                 raise _Jammed
 
-    async def _result(self, future: Future[Any], timeout: float | None) -> Any:
+    async def _result(self, first: int, future: Future[Any], timeout: float | None) -> Any:
         here, arrived = self._pool.here, self._arrived
         future.add_done_callback(lambda _: arrived.wake_all())
         if not await arrived.wait(lambda: future.done() or here.stopped, timeout):
@@ -250,8 +251,16 @@ class _Driver:
         if here.stopped:
             future.cancel()
             future.add_done_callback(_close_coroutines)
+            future.add_done_callback(partial(self._log_failures, first))
             here.check()
         return future.result()
+
+    def _log_failures(self, first: int, future: Future[Any]) -> None:
+        """The stage has stopped, but an error of a call that was under way is not to be lost."""
+        if not future.cancelled() and future.exception() is None:
+            for index, outcome in enumerate(future.result()[0], first):
+                if type(outcome) is Failed:
+                    self._pool.here.blame(outcome.error, index)
 
 
 def _close_coroutines(future: Future[Any]) -> None:

@@ -280,3 +280,19 @@ async def test_a_coroutine_that_a_thread_returns_too_late_is_closed(how):
                 await anext(run)
         release.set()
     assert all(inspect.getcoroutinestate(each) == inspect.CORO_CLOSED for each in returned)
+
+
+@pytest.mark.parametrize("options", [{}, {"concurrency": 2}, {"timeout": 600}], ids=str)
+async def test_a_call_that_fails_while_the_block_is_left_is_logged(options, caplog):
+    entered, release = threading.Event(), threading.Event()
+
+    def late(x):
+        entered.set()
+        release.wait()
+        fail(x)
+
+    async with asyncpipe.source([0]).map(late, **options).open() as run:
+        await until(entered.is_set)
+        run._engine.root.stop()
+        release.set()
+    assert "KeyError" in caplog.text
