@@ -78,8 +78,7 @@ class Scope(abc.ABC):
     def call(self, fn: Callable[[Any], Any], item: Any, index: int) -> Any:
         """Call a user's function from the stage's thread."""
         try:
-            result = fn(item)
-            return self.await_on_loop(result) if type(result) is CoroutineType else result
+            return self.resolve(fn(item))
         except Exception as error:
             raise self.blame(error, index, item)  # noqa: B904
 
