@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING
 
+from . import _moved as _moved
 from ._batcher import Batcher
 from ._collate import pad, stack
 from ._coordination import Coordinator, Looper, QueueRunner

@@ -8,10 +8,9 @@ from asyncio import Future
 from collections import OrderedDict
 from collections.abc import Hashable
 from operator import attrgetter
-from time import monotonic
 from typing import Any
 
-from .._queues._waiting import Waiter
+from .._waiting import Waiter, clock
 
 # How many batches of more urgent keys may go ahead of the key whose turn it is.
 PATIENCE = 8
@@ -81,7 +80,7 @@ class Backlog:
         if lane is None or lane.key is not key:
             lane = self._latest = self._lane_for(key)
         call.lane = lane
-        call.arrived = monotonic()
+        call.arrived = clock()
         self.size += 1
         calls = lane.calls
         if calls and call.priority >= calls[-1].priority:

@@ -19,7 +19,7 @@ from .._coordination import Coordinator
 from .._coordination._crew import is_unwinding
 from .._coordination._functions import is_async
 from .._errors import LaggardsError, OverloadedError
-from .._queues._waiting import (
+from .._waiting import (
     Waiter,
     block_on,
     current_backend,

@@ -5,13 +5,12 @@ import math
 import threading
 from asyncio import Future
 from collections.abc import Hashable, Iterable
-from time import monotonic
 from typing import Any
 
 import anyio.lowlevel
 
 from .._errors import QueueClosedError
-from .._queues._waiting import Signal, current_backend, take_turns
+from .._waiting import Signal, clock, current_backend, take_turns
 from ._backlog import Backlog, Call
 from ._statistics import BatcherStatistics
 
@@ -32,7 +31,7 @@ class Worker:
         return self._on_trio or (self._on_loop and newest >= self._last_turn)
 
     async def pass_turn(self) -> None:
-        self._last_turn = monotonic()
+        self._last_turn = clock()
         await anyio.lowlevel.checkpoint()
 
 
@@ -96,7 +95,7 @@ class Dispatcher:
             else:
                 await worker.pass_turn()
             with self._lock:
-                now = max(now, monotonic())
+                now = max(now, clock())
                 more_may_come = self.state == "open" and self._backlog.size < self._max_pending
                 if batch := self._backlog.take(now if more_may_come else math.inf):
                     newest = self._begin(batch)
@@ -183,7 +182,7 @@ class Dispatcher:
     def _begin(self, batch: list[Call]) -> float:
         """Count a batch as running, and return when its newest call arrived."""
         self._running[id(batch)] = batch
-        now = monotonic()
+        now = clock()
         arrivals = [call.arrived for call in batch]
         self._counts.batch_sizes[len(batch)] += 1
         self._counts.total_wait += now * len(batch) - sum(arrivals)

@@ -14,7 +14,7 @@ from .._coordination._functions import is_async, name_of
 from .._errors import add_note, as_failure, unwrap_stop_iteration
 from .._offload import ProcessExecutor, ThreadExecutor
 from .._offload._submit import submitter
-from .._queues._waiting import new_waiter
+from .._waiting import new_waiter
 
 _IDLE_POOL_GRACE = 10.0
 

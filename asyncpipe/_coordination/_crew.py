@@ -16,15 +16,11 @@ from typing import Any, TypeVar
 import anyio
 from anyio.abc import TaskGroup
 
-from .._queues._waiting import Signal, current_backend
+from .._waiting import Signal, Stopped, current_backend
 from ._functions import context_for_thread, is_async
 
 T = TypeVar("T")
 AsyncAction = Callable[[], Awaitable[object]]
-
-
-class Stopped(BaseException):
-    """Unwinds a thread whose work is no longer wanted, as cancellation does a task."""
 
 
 @dataclass(eq=False)

@@ -10,7 +10,7 @@ from typing import Any, Self
 import anyio
 
 from .. import _checks
-from .._queues._waiting import Signal, block_on, new_waiter, take_turns
+from .._waiting import Signal, block_on, new_waiter, take_turns
 from ._coordinator import Coordinator
 from ._crew import call_from_task
 from ._functions import is_async, name_of

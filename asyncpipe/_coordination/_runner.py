@@ -4,18 +4,17 @@ from __future__ import annotations
 
 import contextlib
 import threading
-import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any, Self
 
 from .. import _checks
 from .._errors import EnqueueCancelledError, OutOfRangeError, add_note, unwrap_stop_iteration
-from .._queues import Queue
-from .._queues._waiting import Signal, ThreadWaiter, take_turns, this_thread
+from .._queues import Queue, before_dequeue_waits
+from .._waiting import Stop, stoppable, take_turns
 from . import _proto
 from ._coordinator import Coordinator
-from ._crew import Stopped, is_unwinding, uncancelled
+from ._crew import is_unwinding, uncancelled
 from ._functions import is_async, name_of
 
 Op = Callable[[], object]
@@ -145,7 +144,7 @@ class QueueRunner:
             if self._running:
                 return False
             self._running, self._was_started, self._exceptions = len(self._ops), True, []
-        self._queue._before_dequeue_waits = None
+        before_dequeue_waits(self._queue, None)
         _Shift(self, coord, alone).start()
         return True
 
@@ -156,7 +155,7 @@ class _Shift:
     def __init__(self, runner: QueueRunner, coord: Coordinator, alone: bool) -> None:
         self._runner, self._coord, self._alone = runner, coord, alone
         self._was_stopped = False  # unlike the Coordinator's flag, this one is never cleared
-        self._bells: list[Signal] = []  # one for each thread, rung at the stop
+        self._threads = Stop()  # set once the queue is closed, so that they hear of that first
 
     def start(self) -> None:
         self._coord._on_stop(self._stop)
@@ -177,9 +176,7 @@ class _Shift:
                 await take_turns()
 
     def _repeat_in_thread(self, op: Op, name: str) -> None:
-        self._bells.append(bell := Signal())
-        this_thread.waiter_type = partial(_StoppableWaiter, bell, self._is_over)
-        with self._guard(name):
+        with self._guard(name), stoppable(self._threads):
             while not self._is_over():
                 self._coord._call_in_thread(op, name, True)
 
@@ -218,8 +215,7 @@ class _Shift:
         is_due = not self._was_stopped and (self._runner._running or not self._alone)
         self._was_stopped = True
         self._close(error, self._runner._cancel_op if is_due else None)
-        for bell in tuple(self._bells):
-            bell.wake_all()
+        self._threads.stop()
 
     def _close(self, error: BaseException | None, op: Any) -> None:
         """Close the queue with the first error, if there is one, and then start `op`."""
@@ -231,22 +227,3 @@ class _Shift:
         elif op is not None:
             start = self._coord.start_soon if is_async(op) else self._coord.start_thread
             start(op, name=f"{runner.name}: {name_of(op)}")
-
-
-class _StoppableWaiter:
-    """A thread's wait on any queue, which a stop ends as cancellation would a task's."""
-
-    now = staticmethod(time.monotonic)
-
-    def __init__(self, bell: Signal, is_over: Callable[[], bool]) -> None:
-        self._bell, self._is_over = bell, is_over
-        self._is_woken = False
-
-    async def sleep(self, timeout: float | None) -> None:
-        await self._bell.wait(lambda: self._is_woken or self._is_over(), timeout, ThreadWaiter)
-        if not self._is_woken and self._is_over():
-            raise Stopped
-
-    def wake(self) -> None:
-        self._is_woken = True
-        self._bell.wake_all()

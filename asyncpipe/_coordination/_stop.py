@@ -10,7 +10,7 @@ from types import TracebackType
 
 from .. import _checks
 from .._errors import EnqueueCancelledError, OutOfRangeError, note_further, unwrap_stop_iteration
-from .._queues._waiting import Signal, block_on, refuse_on_loop, take_turns
+from .._waiting import Signal, block_on, refuse_on_loop, take_turns
 
 ExcInfo = tuple[type[BaseException] | None, BaseException | None, TracebackType | None]
 

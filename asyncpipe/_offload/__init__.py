@@ -1,6 +1,15 @@
 """Places to run blocking work: threads, processes and other executors."""
 
-from ._processes import ProcessExecutor
+from ._parcels import Parcel
+from ._processes import ProcessExecutor, kill_workers
+from ._submit import in_this_process, submitter
 from ._threads import ThreadExecutor
 
-__all__ = ["ProcessExecutor", "ThreadExecutor"]
+__all__ = [
+    "Parcel",
+    "ProcessExecutor",
+    "ThreadExecutor",
+    "in_this_process",
+    "kill_workers",
+    "submitter",
+]

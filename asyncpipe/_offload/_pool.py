@@ -15,7 +15,7 @@ import anyio
 from .. import _checks
 from .._errors import EnqueueCancelledError
 from .._queues import FIFOQueue
-from .._queues._waiting import Signal
+from .._waiting import Signal
 
 T = TypeVar("T")
 

@@ -140,3 +140,8 @@ class ProcessExecutor(Pool):
             logger.warning(
                 "shared memory is short (%s), so large results take the slower pipe", reason
             )
+
+
+def kill_workers(executor: ProcessExecutor) -> None:
+    """Shut an executor down at once, as an interrupted `with` block does. It blocks."""
+    executor._kill()

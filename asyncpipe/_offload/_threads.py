@@ -8,7 +8,7 @@ from functools import partial
 from typing import ParamSpec, TypeVar
 
 from .. import _checks
-from .._coordination._functions import context_for_thread
+from .._coordination import context_for_thread
 from ._pool import Pool
 
 P = ParamSpec("P")

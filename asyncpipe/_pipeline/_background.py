@@ -10,7 +10,7 @@ from typing import Any
 import anyio
 
 from .._coordination._functions import context_for_thread
-from .._queues._waiting import Signal, ThreadWaiter, Waiter, current_backend
+from .._waiting import Signal, ThreadWaiter, Waiter, current_backend
 from ._engine import GRACE, Engine
 
 logger = logging.getLogger("asyncpipe")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Awaitable
-from time import monotonic, perf_counter
 from types import CoroutineType
 from typing import Any
 
@@ -11,7 +10,7 @@ import anyio
 
 from .._coordination._crew import is_unwinding
 from .._coordination._functions import is_async
-from .._queues._waiting import take_turns, time_slice
+from .._waiting import clock, take_turns, time_slice
 from ._pool import Pool
 from ._random import generator_for
 from ._results import NoOutput
@@ -29,7 +28,7 @@ async def call_each(pool: Pool) -> None:
     fn, on_loop, always_await = stage.fn, stage.on_loop, is_async(stage.fn)
     trace = here.engine.trace if here.owner is here else None
     lane = anyio.get_current_task().id % 1_000_000_007 if on_loop and trace else None
-    me, calls, judged_at = object(), 0, monotonic()
+    me, calls, judged_at = object(), 0, clock()
     outcome: Any
     if not await pool.rest():  # which sees to it that the pool has a lookout
         return
@@ -43,7 +42,7 @@ async def call_each(pool: Pool) -> None:
         except IndexError:  # another worker was quicker
             continue
         pool.last_caller, tries = me, 0
-        began = perf_counter() if trace else 0.0
+        began = clock() if trace else 0.0
         while True:
             if index >= results.unwanted or index in results.known_skips:
                 outcome = NoOutput()
@@ -64,16 +63,16 @@ async def call_each(pool: Pool) -> None:
                 outcome = results.fail(error, index, item)
             break
         if trace:
-            trace.add(here.node.name, began, perf_counter(), lane)
+            trace.add(here.node.name, began, clock(), lane)
         results.publish(index, outcome)
         if on_loop:
             # If another task has made a call since ours began, then ours has yielded.
-            if pool.last_caller is me and monotonic() >= time_slice.ends:
+            if pool.last_caller is me and clock() >= time_slice.ends:
                 await take_turns()
         elif (calls := calls + 1) == _CALLS_JUDGED:
-            if monotonic() - judged_at < _CALLS_JUDGED * _QUICK_CALL:
+            if clock() - judged_at < _CALLS_JUDGED * _QUICK_CALL:
                 await pool.stand_by(_QUICK_CALL)
-            calls, judged_at = 0, monotonic()
+            calls, judged_at = 0, clock()
 
 
 async def back_off(pool: Pool, error: BaseException, tries: int) -> bool:

@@ -10,11 +10,11 @@ from collections.abc import AsyncIterator, Callable
 from typing import Any
 
 from .._coordination import Coordinator
-from .._coordination._crew import AsyncAction, Stopped
+from .._coordination._crew import AsyncAction
 from .._errors import CheckpointError, LaggardsError
 from .._queues._handoff import Handoff
-from .._queues._waiting import Signal
 from .._queues._weighing import Budget
+from .._waiting import Signal, Stopped
 from ._failures import Failures
 from ._monitor import Monitor, Trace
 from ._plan import Node, Stopwatch, plan

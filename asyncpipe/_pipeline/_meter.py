@@ -13,7 +13,7 @@ from operator import length_hint
 from time import perf_counter
 from typing import Any
 
-from .._coordination._crew import Stopped
+from .._waiting import Stopped
 
 _STRETCH = 0.001  # seconds, at most
 _LONGEST = 2048

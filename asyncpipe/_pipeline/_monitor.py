@@ -9,11 +9,10 @@ import math
 import os
 import threading
 from collections import deque
-from time import monotonic, perf_counter
 from typing import TYPE_CHECKING, Any
 
 from .._checks import require
-from .._queues._waiting import block_on
+from .._waiting import block_on, clock
 
 if TYPE_CHECKING:
     from ._engine import Engine
@@ -30,7 +29,7 @@ class Monitor:
     def __init__(self, engine: Engine, progress: Any) -> None:
         self._engine = engine
         self._progress = progress  # the tqdm class, or None
-        self._waiting = 0, monotonic()  # for which item, and since when
+        self._waiting = 0, clock()  # for which item, and since when
         self._warned_of = -1
 
     def watch(self) -> None:
@@ -54,7 +53,7 @@ class Monitor:
                     engine.trace.flush()
 
     def _warn_of_long_wait(self) -> None:
-        engine, now = self._engine, monotonic()
+        engine, now = self._engine, clock()
         index, since = self._waiting
         if not engine.consumer_waits.running or index != engine.delivered():
             self._waiting = engine.delivered(), now
@@ -77,7 +76,7 @@ class Trace:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._path = os.path.abspath(path)
-        self._origin = perf_counter()
+        self._origin = clock()
         self._spans: deque[tuple[str, float, float, int]] = deque()
 
     def create(self) -> None:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from time import perf_counter
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from .._coordination._crew import Stopped
+from .._waiting import Stopped
 from ._stage import Stage
 
 if TYPE_CHECKING:

@@ -6,11 +6,10 @@ import contextlib
 import threading
 from collections import deque
 from collections.abc import Callable, Coroutine
-from time import monotonic
 from typing import TYPE_CHECKING, Any
 
 from .._queues._handoff import Handoff
-from .._queues._waiting import Signal, block_on
+from .._waiting import Signal, block_on, clock
 from ._results import Results
 from ._stream import Stream
 from ._tuner import Tuner
@@ -149,9 +148,9 @@ class Pool:
             self._standing_by += 1
         with here.node.calls.paused():
             while not self._is_over():
-                settled, began = results.settled, monotonic()
+                settled, began = results.settled, clock()
                 await self._relieved.wait(self._is_over, _STANDBY)
-                if (results.settled - settled) * pace < monotonic() - began:
+                if (results.settled - settled) * pace < clock() - began:
                     break
         with results.lock:
             self._standing_by -= 1

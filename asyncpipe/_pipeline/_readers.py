@@ -14,7 +14,7 @@ from ._stages.nested import Interleave
 from ._stages.sources import Indexed
 
 if TYPE_CHECKING:
-    from ..formats._format import Format
+    from .._formats import Format
 
 Patterns: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
@@ -45,7 +45,7 @@ def read_lines(
     patterns: Patterns, *, encoding: str | None = None, **options: Unpack[ReadOptions]
 ) -> Pipeline[str]:
     """Give each line of text, without its line end."""
-    from ..formats._lines import Lines
+    from .._formats import Lines
 
     return _reader("read_lines", patterns, Lines, {"encoding": encoding}, **options)
 
@@ -63,7 +63,7 @@ def read_csv(
     **options: Unpack[ReadOptions],
 ) -> Pipeline[Any]:
     """Give each row as a dict by header or, with `header=False`, as a tuple."""
-    from ..formats._csv import Csv
+    from .._formats import Csv
 
     own: dict[str, Any] = {
         "header": header,
@@ -81,14 +81,14 @@ def read_jsonl(
     patterns: Patterns, *, encoding: str | None = None, **options: Unpack[ReadOptions]
 ) -> Pipeline[Any]:
     """Give the JSON value of each line that is not blank."""
-    from ..formats._jsonl import JsonLines
+    from .._formats import JsonLines
 
     return _reader("read_jsonl", patterns, JsonLines, {"encoding": encoding}, **options)
 
 
 def read_tfrecord(patterns: Patterns, **options: Unpack[ReadOptions]) -> Pipeline[bytes]:
     """Give each TFRecord, with its checksums verified."""
-    from ..formats._tfrecord import TFRecords
+    from .._formats import TFRecords
 
     return _reader("read_tfrecord", patterns, TFRecords, {}, **options)
 
@@ -102,7 +102,7 @@ def read_fixed_length(
     **options: Unpack[ReadOptions],
 ) -> Pipeline[bytes]:
     """Give each `record_bytes` bytes between a file's header and its footer."""
-    from ..formats._fixed import FixedLength
+    from .._formats import FixedLength
 
     own = {"record_bytes": record_bytes, "header_bytes": header_bytes, "footer_bytes": footer_bytes}
     return _reader("read_fixed_length", patterns, FixedLength, own, **options)
@@ -110,7 +110,7 @@ def read_fixed_length(
 
 def read_tar(patterns: Patterns, **options: Unpack[ReadOptions]) -> Pipeline[dict[str, Any]]:
     """Give each WebDataset sample: its `__key__`, and its members' bytes by extension."""
-    from ..formats._tar import Tar
+    from .._formats import Tar
 
     return _reader("read_tar", patterns, Tar, {}, **options)
 
@@ -119,7 +119,7 @@ def read_parquet(
     patterns: Patterns, *, columns: Sequence[str] | None = None, **options: Unpack[ReadOptions]
 ) -> Pipeline[dict[str, Any]]:
     """Give each row as a dict."""
-    from ..formats._parquet import Parquet
+    from .._formats import Parquet
 
     return _reader("read_parquet", patterns, Parquet, {"columns": columns}, **options)
 
@@ -171,7 +171,7 @@ def _listing(
     storage_options: Mapping[str, Any] | None,
     paths_only: bool,
 ) -> ListFiles:
-    from ..formats._files import check_patterns
+    from .._formats import check_patterns
 
     if not isinstance(storage_options, Mapping | None):
         raise TypeError(f"storage_options must be a dict, got {type(storage_options).__name__}")

@@ -8,7 +8,6 @@ import math
 import threading
 from concurrent.futures import BrokenExecutor, Executor, Future
 from functools import partial
-from time import monotonic, perf_counter
 from types import CoroutineType
 from typing import TYPE_CHECKING, Any, cast
 
@@ -16,8 +15,8 @@ from .._errors import WorkerDiedError, add_note
 from .._offload import ProcessExecutor, ThreadExecutor
 from .._offload._parcels import Parcel
 from .._offload._submit import in_this_process, submitter
-from .._queues._waiting import Signal
 from .._queues._weighing import weigh
+from .._waiting import Signal, clock
 from ._calls import back_off, timed_out, within
 from ._chunking import ChunkSize
 from ._fusion import Failed, Job, followers
@@ -201,14 +200,14 @@ class _Driver:
             await self._result(first, await self._submit(first, [], False), None)
             self._is_warm = True
         future = await self._submit(first, items, collate)
-        began = perf_counter()
+        began = clock()
         outcomes, seconds = await self._result(first, future, timeout)
         if CoroutineType in map(type, outcomes):
             try:
                 outcomes = list(map(self._awaited, outcomes))
             finally:
                 _close_coroutines(future)
-        ended = perf_counter()
+        ended = clock()
         self._remote.learn(self._pool, outcomes, ended - began, seconds)
         if here.engine.trace is not None and here.owner is here:
             here.engine.trace.add(here.node.name, began, ended)
@@ -236,7 +235,7 @@ class _Driver:
                     return remote.submit(first, items, self._keys, collate)
             await remote.freed.wait(lambda: has_slot() or pool.here.stopped, timeout)
             last_timed_out = max(tuple(remote.calls.values()), default=math.inf)
-            if not has_slot() and monotonic() - last_timed_out >= (timeout or 0):
+            if not has_slot() and clock() - last_timed_out >= (timeout or 0):
                 raise _Jammed
 
     async def _result(self, first: int, future: Future[Any], timeout: float | None) -> Any:
@@ -244,7 +243,7 @@ class _Driver:
         future.add_done_callback(lambda _: arrived.wake_all())
         if not await arrived.wait(lambda: future.done() or here.stopped, timeout):
             if not future.cancel():
-                self._remote.calls[future] = monotonic()
+                self._remote.calls[future] = clock()
                 future.add_done_callback(self._remote._forget)  # it may have just returned
             future.add_done_callback(_close_coroutines)
             raise timed_out(timeout or 0)

@@ -6,16 +6,16 @@ import contextlib
 import math
 import sys
 from collections.abc import Callable
-from time import monotonic
 from typing import Any, Generic, Self, TypeVar
 
 from .._coordination._crew import is_unwinding
 from .._errors import CheckpointError
-from .._queues._waiting import (
+from .._waiting import (
     ThreadWaiter,
     Waiter,
     block_on,
     check_in,
+    clock,
     new_waiter,
     next_check_in,
     refuse_on_loop,
@@ -80,7 +80,7 @@ class Run(Generic[T_co]):
         return self
 
     async def __anext__(self) -> T_co:
-        if monotonic() >= next_check_in():
+        if clock() >= next_check_in():
             await check_in()
         while True:
             try:

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any, Self
 
 import anyio
 
-from .._coordination._crew import AsyncAction, Stopped, await_on_loop, is_unwinding, uncancelled
+from .._coordination._crew import AsyncAction, await_on_loop, is_unwinding, uncancelled
 from .._errors import add_note, as_failure, show
-from .._queues._waiting import Signal
+from .._waiting import Signal, Stopped
 from ._plan import Node
 
 if TYPE_CHECKING:

@@ -9,10 +9,10 @@ from itertools import chain
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
-from .._coordination._crew import Stopped, uncancelled
+from .._coordination._crew import uncancelled
 from .._errors import add_note
 from .._queues._handoff import Handoff
-from .._queues._waiting import block_on
+from .._waiting import Stopped, block_on
 from ._meter import Meter, waits
 from ._plan import Node
 from ._random import derive_key

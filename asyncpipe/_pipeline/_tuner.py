@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from time import monotonic
 from typing import TYPE_CHECKING
 
+from .._waiting import clock
 from ._plan import Node
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ class Tuner:
 
     def observe(self, pool: Pool) -> int:
         """Look at the pool's progress, and return the limit that it should have."""
-        now, limit = monotonic(), pool.limit
+        now, limit = clock(), pool.limit
         if pool is not self._pool:
             self._pool = pool
             self._restart(pool, now, settling=False)

@@ -1,6 +1,6 @@
-"""Closable queues, and how a task or a thread waits."""
+"""Closable queues that tasks, threads and several loops can share."""
 
 from ._kinds import FIFOQueue, PriorityQueue, RandomShuffleQueue
-from ._queue import Queue
+from ._queue import Queue, before_dequeue_waits
 
-__all__ = ["FIFOQueue", "PriorityQueue", "Queue", "RandomShuffleQueue"]
+__all__ = ["FIFOQueue", "PriorityQueue", "Queue", "RandomShuffleQueue", "before_dequeue_waits"]

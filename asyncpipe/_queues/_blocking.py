@@ -2,13 +2,12 @@
 
 from collections import deque
 from collections.abc import Iterable
-from time import monotonic
 from typing import Generic, Self, TypeVar
 
 from .. import _checks
 from .._errors import OutOfRangeError
+from .._waiting import block_on, clock, refuse_on_loop
 from ._core import NOTHING, QueueCore
-from ._waiting import block_on, refuse_on_loop
 
 T = TypeVar("T")
 
@@ -66,4 +65,4 @@ class BlockingQueue(Generic[T]):
 def _begin(async_form: str, timeout: float | None) -> float | None:
     """Check that this thread may block, and return the deadline."""
     refuse_on_loop(async_form)
-    return None if timeout is None else monotonic() + _checks.seconds("timeout", timeout)
+    return None if timeout is None else clock() + _checks.seconds("timeout", timeout)

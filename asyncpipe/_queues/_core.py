@@ -8,9 +8,9 @@ from types import TracebackType
 from typing import Any, Generic, Protocol, TypeVar
 
 from .._errors import EnqueueCancelledError, OutOfRangeError
+from .._waiting import Signal
 from ._line import Line, Turn
 from ._signature import Check
-from ._waiting import Signal
 
 T = TypeVar("T")
 

@@ -11,10 +11,9 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from itertools import islice, repeat
 from threading import get_ident
-from time import monotonic
 from typing import Any
 
-from ._waiting import Signal, Waiter, block_on, new_waiter
+from .._waiting import Signal, Waiter, block_on, clock, new_waiter
 from ._weighing import Budget, weigh
 
 _READ_AHEAD = 0.008  # seconds of work that a queue of no fixed capacity holds
@@ -52,7 +51,7 @@ class Handoff:
         self.low = least - 1  # a waiting writer is woken at this size
         self._credit = 0  # items that may be put before the next `review`
         self._rate = 0.0
-        self._measured = monotonic(), 0
+        self._measured = clock(), 0
         self._writer = 0  # its thread
         self._sleepless_until = 0.0
         self._aborted = False
@@ -82,7 +81,7 @@ class Handoff:
 
     def review(self, item: Any) -> bool:
         """Fit the capacity to the pace and to `item`'s size. Return whether there is room."""
-        now, size = monotonic(), len(self.items)
+        now, size = clock(), len(self.items)
         self._writer = get_ident()
         then, given = self._measured
         if (elapsed := now - then) > _CHECK_EVERY:
@@ -132,7 +131,7 @@ class Handoff:
         if timeout is None and not (self.items or self.closed) and self._is_worth_a_nap():
             await waiter_type().sleep(_NAP)
             if len(self.items) < 2:  # the writer may be waiting for our answer to each item
-                self._sleepless_until = monotonic() + _RATE_MEMORY
+                self._sleepless_until = clock() + _RATE_MEMORY
         await self.readable.wait(lambda: self.items or self.closed, timeout, waiter_type)
         if not self.has_ended():
             return timeout is None or bool(self.items)
@@ -159,7 +158,7 @@ class Handoff:
 
     def _is_worth_a_nap(self) -> bool:
         is_fast = self._rate > _FAST and self.capacity > 2 * _NAP * self._rate
-        return is_fast and self._writer != get_ident() and monotonic() > self._sleepless_until
+        return is_fast and self._writer != get_ident() and clock() > self._sleepless_until
 
     def _let_go(self) -> None:
         self._credit, self.error = 0, None

@@ -3,9 +3,8 @@
 import math
 from collections import deque
 from collections.abc import Awaitable
-from time import monotonic
 
-from ._waiting import new_waiter
+from .._waiting import clock, new_waiter
 
 
 class Turn:
@@ -24,7 +23,7 @@ class Turn:
         self.waiter = new_waiter()
 
     def sleep(self, deadline: float | None) -> Awaitable[None]:
-        return self.waiter.sleep(None if deadline is None else max(0.0, deadline - monotonic()))
+        return self.waiter.sleep(None if deadline is None else max(0.0, deadline - clock()))
 
 
 class Line:

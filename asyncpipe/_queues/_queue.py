@@ -2,19 +2,18 @@
 
 import itertools
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from time import monotonic
 from typing import Any, ClassVar, Self, TypeVar
 
 from anyio import WouldBlock
 
 from .. import _checks
 from .._errors import OutOfRangeError, as_failure
+from .._waiting import check_in, clock, next_check_in
 from ._blocking import BlockingQueue
 from ._core import QueueCore, Store
 from ._signature import item_checker
-from ._waiting import check_in, next_check_in
 
 T = TypeVar("T")
 
@@ -98,7 +97,7 @@ class Queue(QueueCore[T]):
     async def enqueue(self, item: T) -> None:
         """Store an item, waiting for room. A closed queue raises `EnqueueCancelledError`."""
         # A call that must wait joins the line without yielding first, so that it keeps its place.
-        if monotonic() >= next_check_in() and not self._enqueue_must_wait(1):
+        if clock() >= next_check_in() and not self._enqueue_must_wait(1):
             await check_in()
         # `_try_enqueue`, written out: the call and its `with` would cost a third more per item.
         if self._check is not None:
@@ -131,7 +130,7 @@ class Queue(QueueCore[T]):
 
     async def dequeue(self) -> T:
         """Take an item, waiting for one. A closed, empty queue raises `OutOfRangeError`."""
-        if monotonic() >= next_check_in() and not self._dequeue_must_wait(1):
+        if clock() >= next_check_in() and not self._dequeue_must_wait(1):
             await check_in()
         try:  # `_try_dequeue`, written out as in `enqueue`
             self._lock.acquire()
@@ -201,3 +200,8 @@ class Queue(QueueCore[T]):
         """Wait for a `task_done` for every item, or raise the error that closed the queue."""
         await check_in()
         await self._join(None)
+
+
+def before_dequeue_waits(queue: Queue[Any], callback: Callable[[], None] | None) -> None:
+    """Have each dequeue that is about to wait call `callback` first."""
+    queue._before_dequeue_waits = callback

@@ -1,7 +1,5 @@
-"""Blocking code that turns bytes into records and back. It knows nothing of event loops."""
+"""TFRecord files and Examples, without TensorFlow. Every call blocks."""
 
-from ._columns import Feature, parse_examples
-from ._example import encode_example, parse_example
-from ._tfrecord import TFRecordWriter
+from .._formats import Feature, TFRecordWriter, encode_example, parse_example, parse_examples
 
 __all__ = ["Feature", "TFRecordWriter", "encode_example", "parse_example", "parse_examples"]

@@ -11,6 +11,7 @@ from typing import Any, Self
 
 from .._coordination import Coordinator, QueueRunner
 from .._coordination._proto import named_ops
+from .._queues import before_dequeue_waits
 
 QUEUE_RUNNERS = "queue_runners"
 
@@ -67,7 +68,7 @@ class Graph(Mapping[str, Any]):
         # A queue never reopens, so the runners of an earlier session have nothing left to do.
         runners = [each for each in self.get_collection(collection) if not each.queue.is_closed()]
         for runner in runners:  # all first, as a thread of one may at once wait for the next
-            runner.queue._before_dequeue_waits = None
+            before_dequeue_waits(runner.queue, None)
         for runner in runners:
             runner.create_tasks(coord)
 
@@ -105,7 +106,7 @@ def add_queue_runner(qr: QueueRunner, collection: str = QUEUE_RUNNERS) -> None:
     _check_collection(collection)
     current_graph()._add(qr, collection)
     if not qr._was_started:
-        qr.queue._before_dequeue_waits = partial(_warn_of_unstarted, qr.name, collection)
+        before_dequeue_waits(qr.queue, partial(_warn_of_unstarted, qr.name, collection))
 
 
 def start_queue_runners(coord: Coordinator, collection: str = QUEUE_RUNNERS) -> None:

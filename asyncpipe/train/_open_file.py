@@ -10,9 +10,8 @@ from collections.abc import Callable
 from .._coordination import Coordinator
 from .._coordination._coordinator import enclosing
 from .._errors import DataError
-from .._queues._waiting import Signal
-from ..formats._files import file_at
-from ..formats._format import Block, Blocks, Cursor, Format
+from .._formats import Block, Blocks, Cursor, Format, file_at
+from .._waiting import Signal
 
 Record = tuple[bytes, bytes]
 Keyed = Callable[[bytes, Block], list[Record]]  # pairs the records of a block with their keys

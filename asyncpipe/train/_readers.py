@@ -10,12 +10,9 @@ from functools import partial
 from typing import Any
 
 from .. import _checks
+from .._formats import FRAMING_BYTES, Block, ByteLines, FixedLength, Format, TFRecords, WholeFile
 from .._queues import FIFOQueue, Queue
-from .._queues._waiting import take_turns
-from ..formats._fixed import FixedLength, WholeFile
-from ..formats._format import Block, Format
-from ..formats._lines import ByteLines
-from ..formats._tfrecord import FRAMING_BYTES, TFRecords
+from .._waiting import take_turns
 from ._open_file import Keyed, OpenFile, Record
 
 

@@ -9,7 +9,7 @@ from typing import Any, Self
 from .._coordination import Coordinator
 from .._coordination._crew import call_from_task
 from .._coordination._functions import name_of
-from .._queues._waiting import take_turns
+from .._waiting import take_turns
 from ._graph import QUEUE_RUNNERS, current_graph
 from ._ops import check_op
 

@@ -1,6 +1,6 @@
 import pytest
 
-from asyncpipe.formats import _stream
+from asyncpipe._formats import _stream
 
 
 @pytest.fixture

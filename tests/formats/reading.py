@@ -12,8 +12,8 @@ import zstandard
 
 import asyncpipe
 from asyncpipe import DataError
+from asyncpipe._formats._files import file_at
 from asyncpipe.formats import TFRecordWriter
-from asyncpipe.formats._files import file_at
 
 COMPRESSORS = {
     "gz": gzip.compress,

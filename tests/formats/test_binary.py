@@ -7,9 +7,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from asyncpipe import read_fixed_length, read_parquet, read_tar, read_tfrecord
+from asyncpipe._formats._files import file_at
+from asyncpipe._formats._fixed import WholeFile
 from asyncpipe.formats import TFRecordWriter
-from asyncpipe.formats._files import file_at
-from asyncpipe.formats._fixed import WholeFile
 
 from .reading import COMPRESSORS, error_at, outcomes, tar_bytes, until_error, write_tfrecords
 

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import asyncpipe
-from asyncpipe.formats import _raw
+from asyncpipe._formats import _raw
 
 from .reading import tar_bytes, write_tfrecords
 

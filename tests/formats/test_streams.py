@@ -9,13 +9,13 @@ import tracemalloc
 import pytest
 
 from asyncpipe import CheckpointError, read_csv, read_jsonl, read_lines, read_tar, read_tfrecord
-from asyncpipe.formats._csv import Csv
-from asyncpipe.formats._files import file_at
-from asyncpipe.formats._fixed import FixedLength
-from asyncpipe.formats._jsonl import JsonLines
-from asyncpipe.formats._lines import Lines
-from asyncpipe.formats._raw import LocalFile
-from asyncpipe.formats._tfrecord import TFRecords, _length_checksum
+from asyncpipe._formats._csv import Csv
+from asyncpipe._formats._files import file_at
+from asyncpipe._formats._fixed import FixedLength
+from asyncpipe._formats._jsonl import JsonLines
+from asyncpipe._formats._lines import Lines
+from asyncpipe._formats._raw import LocalFile
+from asyncpipe._formats._tfrecord import TFRecords, _length_checksum
 
 from .reading import COMPRESSORS, outcomes, tar_bytes, until_error, write_tfrecords
 

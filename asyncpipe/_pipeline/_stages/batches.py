@@ -7,10 +7,10 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice
-from time import monotonic
 from typing import Any
 
 from ..._coordination._functions import is_async
+from ..._waiting import clock
 from .._fusion import collate_for
 from .._stage import Items, Stage, Trail, called, position
 from .._stream import Stream
@@ -77,10 +77,10 @@ class Batch(Stage):
         """Yield what arrives up to `max_wait` after the first item."""
         inlet, deadline = source.buffered(), None
         while inlet.items or source.wait_for_item(
-            inlet, None if deadline is None else max(0.0, deadline - monotonic())
+            inlet, None if deadline is None else max(0.0, deadline - clock())
         ):
             if deadline is None:
-                deadline = monotonic() + (self.max_wait or 0.0)
+                deadline = clock() + (self.max_wait or 0.0)
             try:
                 yield inlet.take()
             except IndexError:  # the run is stopping

@@ -16,8 +16,7 @@ from .._stream import Stream
 from .skips import Skips
 
 if TYPE_CHECKING:
-    from ...formats._files import File
-    from ...formats._format import Format
+    from ..._formats import File, Format
 
 _MOST_NAMED = 32  # with more files than this, a state holds only a digest of their names and sizes
 
@@ -67,7 +66,7 @@ class ListFiles(Prepared):
             yield files[index].path if self.paths_only else files[index]
 
     def _files(self, node: Node) -> list[File]:
-        from ...formats._files import find_files
+        from ..._formats import find_files
 
         return node.keep(ListFiles, lambda: find_files(self.patterns, self.storage_options))
 

@@ -23,7 +23,7 @@ from ..._coordination._crew import is_unwinding
 from ..._errors import CheckpointError
 from ..._queues import Queue
 from ..._queues._handoff import Handoff
-from ..._queues._waiting import take_turns
+from ..._waiting import take_turns
 from .._random import in_blocks
 from .._stage import Chunks, Described, Items, Stage, position
 from .._stream import Stream

@@ -1,0 +1,31 @@
+"""How a task or a thread waits, and how any thread wakes it.
+
+Code that waits is written once, as a coroutine. In a task its waits suspend. In a plain thread
+they block, so the coroutine never suspends and `block_on` can run it without a loop.
+"""
+
+from ._backends import block_on, current_backend, refuse_on_loop
+from ._signal import Signal, wait_for_any
+from ._stop import Stop, Stopped, stoppable
+from ._turns import check_in, clock, next_check_in, take_turns, time_slice
+from ._waiters import ThreadWaiter, Waiter, new_waiter, now
+
+__all__ = [
+    "Signal",
+    "Stop",
+    "Stopped",
+    "ThreadWaiter",
+    "Waiter",
+    "block_on",
+    "check_in",
+    "clock",
+    "current_backend",
+    "new_waiter",
+    "next_check_in",
+    "now",
+    "refuse_on_loop",
+    "stoppable",
+    "take_turns",
+    "time_slice",
+    "wait_for_any",
+]
