@@ -7,6 +7,7 @@ and its leaves are *fields*, each of which becomes one column of the batch.
 import copy
 import dataclasses
 import functools
+import importlib
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -123,9 +124,7 @@ def _join(items: Sequence[Any], path: str, fill: Any) -> Any:
 @functools.cache
 def _load_columns() -> Any:
     # It imports numpy. An import statement would cost more than joining a small field does.
-    from . import _columns
-
-    return _columns
+    return importlib.import_module("._columns", __package__)
 
 
 def _classify(cls: type) -> str:
