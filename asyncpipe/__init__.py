@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from . import _moved as _moved
 from ._batcher import Batcher
-from ._collate import pad, stack
+from ._collate import pad, stack, to_torch
 from ._coordination import Coordinator, Looper, QueueRunner
 from ._errors import (
     AsyncPipeError,
@@ -71,6 +71,7 @@ __all__ = [
     "read_tfrecord",
     "source",
     "stack",
+    "to_torch",
 ]
 
 if TYPE_CHECKING:

@@ -2,12 +2,13 @@ import collections
 import dataclasses
 import pickle
 import random
+import sys
 
 import numpy as np
 import pytest
 
-from asyncpipe import pad, stack
-from asyncpipe._collate import unstack
+from asyncpipe import pad, stack, to_torch
+from asyncpipe._collate import fill_by_field, unstack
 
 Point = collections.namedtuple("Point", "x y")
 
@@ -105,6 +106,11 @@ def test_masks_are_kept():
         ([0.5, 2**53 + 1], ValueError, "item 1 has a value that would change as float64"),
         ([[0.5, 2**53 + 1]], ValueError, "would change"),
         ([-1, 2**63], ValueError, "item 1 has a value that would change"),
+        ([{"a": 1}, {"a": None}], TypeError, r"\['a'\]: item 1 is None.*replace None.*filter"),
+        ([None, np.ones(1)], TypeError, "item 0 is None; replace None"),
+        ([[1.0, None], [1.0, 2.0]], TypeError, "not a number; replace None"),
+        ([[np.ones(2)], [np.ones(2)] * 2], ValueError, "item 1 is a list of 2.*np.stack.*=list"),
+        ([[], [np.ones(2)]], ValueError, "item 0 is a list of 0.*np.stack"),
         ([1, 2**64], ValueError, "item 1 is an integer of more than 64 bits"),
     ],
 )
@@ -149,6 +155,91 @@ def test_pad_refuses_unequal_ranks_and_odd_values():
         pad([np.ones(1), np.ones((1, 1))])
     with pytest.raises(TypeError, match="value must be a number or a string"):
         pad([[1]], None)
+
+
+def test_pad_says_the_cure_too():
+    with pytest.raises(TypeError, match=r"item 1 is None.*replace None"):
+        pad([[1], None])
+    with pytest.raises(ValueError, match=r"item 1 is a list of 2.*np.stack"):
+        pad([[np.ones(2)], [np.ones(2)] * 2])
+
+
+@pytest.mark.parametrize("dtype", ["int64", "uint8", "bool", "float32"])
+def test_an_empty_array_has_no_say_in_the_dtype(dtype):
+    check(pad([np.array([]), np.ones(1, dtype)]), [[0], [1]], dtype)
+    check(pad([np.ones((1, 2), dtype), np.array([])]), [[[1, 1]], [[0, 0]]], dtype)
+    check(pad([np.array([]), [2**60 + 1]]), [[0], [2**60 + 1]], "int64")
+    check(pad([np.array([])] * 2, multiple=4), [[], []], "float64")
+
+
+def test_pad_takes_a_value_for_each_field():
+    items = [{"ids": [5] * n, "mask": [1] * n, "labels": np.full(n, 5), "n": n} for n in (1, 2)]
+    batch = pad(items, {"ids": 9, "labels": -100})
+    assert {name: column[0].tolist() for name, column in batch.items()} == {
+        "ids": [5, 9],
+        "mask": [1, 0],
+        "labels": [5, -100],
+        "n": 1,
+    }
+
+
+def test_values_by_field_follow_the_structure_of_the_items():
+    items = [(Point([1] * n, ["a"] * n), {"a": [1] * n, "b": [1] * n}) for n in (1, 2)]
+    point, rest = pad(items, {0: {"y": "<pad>"}, 1: 7})
+    assert (point.x[0, 1], point.y[0][1], rest["a"][0, 1], rest["b"][0, 1]) == (0, "<pad>", 7, 7)
+
+
+def test_one_rule_gives_each_field_its_value():
+    assert fill_by_field(3, ["a", "b"]) == {"a": 3, "b": 3}
+    assert fill_by_field({"b": 3}, ["a", "b"]) == {"a": 0, "b": 3}
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"value": {"lables": 1}}, ValueError, r"'lables', but the items have .*\['labels'\]"),
+        ({"value": {"labels": {"x": 1}}}, ValueError, r"field \['labels'\] has no fields"),
+        ({"value": {"labels": None}}, TypeError, r"value\['labels'\] must be a number"),
+        ({"side": "top"}, ValueError, "side must be one of 'right', 'left'"),
+        ({"multiple": 0}, ValueError, "multiple must be at least 1"),
+    ],
+)
+def test_pad_refuses_bad_options(options, error, message):
+    with pytest.raises(error, match=message):
+        pad([{"labels": [1]}], **options)
+
+
+@pytest.mark.parametrize("side", ["left", "right"])
+def test_arrays_lists_and_texts_are_padded_alike_on_a_side_and_to_a_multiple(side):
+    rng = random.Random(0)
+    for _ in range(100):
+        rank, multiple = rng.randint(1, 3), rng.randint(1, 4)
+        shapes = [[rng.randint(1, 3) for _ in range(rank)] for _ in range(rng.randint(1, 3))]
+        items = [np.arange(np.prod(shape)).reshape(shape) for shape in shapes]
+        room = np.max(shapes, axis=0)
+        room[0] += -room[0] % multiple
+        gaps = [[(n, 0) if side == "left" else (0, n) for n in room - shape] for shape in shapes]
+        expected = np.array(
+            [np.pad(item, gap, constant_values=-1) for item, gap in zip(items, gaps, strict=True)]
+        )
+        options = {"side": side, "multiple": multiple}
+        check(pad(items, -1, **options), expected, "int64")
+        check(pad([item.tolist() for item in items], -1, **options), expected, "int64")
+        texts = [item.astype(str).tolist() for item in items]
+        assert pad(texts, "-1", **options) == expected.astype(str).tolist()
+        masked = pad(list(map(np.ma.array, items)), **options)
+        check(masked.filled(-1), expected, "int64")
+
+
+def test_a_multiple_leaves_single_numbers_alone():
+    check(pad([1, 2, 3], multiple=8), [1, 2, 3], "int64")
+    check(pad([np.array(1)], multiple=8), [1], "int64")
+
+
+def test_to_torch_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "torch", None)
+    with pytest.raises(ModuleNotFoundError, match="pip install torch"):
+        to_torch(np.ones(1))
 
 
 def test_unstack_keeps_dtypes_and_lists():

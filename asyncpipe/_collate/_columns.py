@@ -10,8 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ._allocator import allocator
+from ._padding import Padding, Shape
 
-Shape = tuple[int, ...]
+CURE_FOR_NONE = (
+    "; replace None in a map (with nan or -1, say), filter such items out, or use collate=list"
+)
 
 _NUMERIC = "biufc"
 _DTYPES: dict[type, Any] = {int: np.int64, float: np.float64, bool: np.bool_}
@@ -22,45 +25,57 @@ def misfit(path: str, index: int, problem: str) -> str:
     return f"cannot batch {f'field {path}' if path else 'the items'}: item {index} {problem}"
 
 
-def arrays(items: Sequence[Any], types: set[type], path: str, fill: Any) -> NDArray[Any]:
+def arrays(
+    items: Sequence[Any], types: set[type], path: str, padding: Padding | None
+) -> NDArray[Any]:
     """Join numbers, arrays and nested lists of numbers."""
-    if types == {np.ndarray}:
-        return _join(items, path, fill)
-    if (column := _uniform(items, types, fill)) is not None:
+    if types <= {np.ndarray, np.memmap} and (not padding or all(item.size for item in items)):
+        return _join(items, path, padding)
+    if (column := _uniform(items, types, padding)) is not None:
         return column
-    parts = [_as_array(item, path, index, fill) for index, item in enumerate(items)]
-    # An empty list has no dtype and no depth of its own.
+    parts = [_as_array(item, path, index, padding) for index, item in enumerate(items)]
+    # An empty list has no dtype and no depth of its own, and numpy makes floats of one.
     blank = [
-        isinstance(item, list) and not part.size for item, part in zip(items, parts, strict=True)
+        not part.size and (isinstance(item, list) or part.dtype == float)
+        for item, part in zip(items, parts, strict=True)
     ]
     if model := [part for part, empty in zip(parts, blank, strict=True) if not empty][:1]:
         for index in itertools.compress(itertools.count(), blank):
             shape = parts[index].shape + (0,) * (model[0].ndim - parts[index].ndim)
             parts[index] = np.empty(shape, model[0].dtype)
-    column = _join(parts, path, fill)
+    column = _join(parts, path, padding)
     if any(cls.__name__ == "MaskedArray" for cls in types):
-        masks = [np.ma.getmaskarray(item) for item in items]
-        return np.ma.MaskedArray(column, _join(masks, path, True))
+        masks = [
+            np.ma.getmaskarray(item).reshape(part.shape)
+            for item, part in zip(items, parts, strict=True)
+        ]
+        return np.ma.MaskedArray(
+            column, _join(masks, path, padding and padding._replace(value=True))
+        )
     return column
 
 
-def tensors(items: Sequence[Any], path: str, fill: Any) -> Any:
-    torch, first = sys.modules["torch"], items[0]
+def tensors(items: Sequence[Any], path: str, padding: Padding | None) -> Any:
+    torch = sys.modules["torch"]
+    if padding and (model := next((item for item in items if item.numel()), None)) is not None:
+        blank = model.new_empty((0,) * max(model.ndim, 1))  # for `torch.tensor([])`, a float
+        items = [blank if x.shape == (0,) and x.is_floating_point() else x for x in items]
+    first = items[0]
     for index, item in enumerate(items):
         if item.dtype != first.dtype or item.device != first.device:
             problem = (
                 f"is {item.dtype} on {item.device}, but item 0 is {first.dtype} on {first.device}"
             )
             raise TypeError(misfit(path, index, problem))
-    shape, ragged = _common_shape([tuple(item.shape) for item in items], path, fill)
+    shape, ragged = _common_shape([tuple(item.shape) for item in items], path, padding)
     shape = (len(items), *shape)
-    if ragged:
-        fill = 0 if isinstance(fill, str | bytes) else fill
+    if padding and ragged:
+        fill = 0 if isinstance(padding.value, str | bytes) else padding.value
         if not (first.is_floating_point() or first.is_complex()):
             fill = _filler(fill, first.new_empty(0, device="cpu").numpy(), path).item()
         column = first.new_full(shape, fill)
         for index, item in enumerate(items):
-            column[(index, *map(slice, item.shape))] = item
+            column[(index, *padding.place(item.shape, shape[1:]))] = item
         return column
     plain = type(first) is torch.Tensor and first.is_cpu and first.layout == torch.strided
     if plain and not first.is_quantized and not any(item.requires_grad for item in items):
@@ -70,24 +85,26 @@ def tensors(items: Sequence[Any], path: str, fill: Any) -> Any:
     return torch.stack(items)
 
 
-def texts(items: Sequence[Any], fill: Any) -> list[Any]:
+def texts(items: Sequence[Any], padding: Padding) -> list[Any]:
     """Pad nested lists of strings or bytes, which stay lists."""
     widths, level = [], items
     while level and all(isinstance(row, list | tuple) for row in level):
         widths.append(max(map(len, level)))
         level = list(itertools.chain.from_iterable(level))
-    blank = _blank(fill, isinstance(level[0], bytes))
+    widths[0] = padding.length(widths[0])
+    blank = _blank(padding.value, isinstance(level[0], bytes))
 
     def padded(row: Sequence[Any], widths: list[int]) -> list[Any]:
-        missing = widths[0] - len(row)
-        if len(widths) == 1:
-            return [*row, *[blank] * missing]
-        return [padded(inner, widths[1:]) for inner in (*row, *[()] * missing)]
+        gap = [blank if len(widths) == 1 else ()] * (widths[0] - len(row))
+        full = [*gap, *row] if padding.left else [*row, *gap]
+        return full if len(widths) == 1 else [padded(inner, widths[1:]) for inner in full]
 
     return [padded(item, widths) for item in items]
 
 
-def _uniform(items: Sequence[Any], types: set[type], fill: Any) -> NDArray[Any] | None:
+def _uniform(
+    items: Sequence[Any], types: set[type], padding: Padding | None
+) -> NDArray[Any] | None:
     """The quick way, for numbers or flat lists of numbers that are all of one type."""
     values, lengths = items, None
     if types == {list}:
@@ -103,44 +120,49 @@ def _uniform(items: Sequence[Any], types: set[type], fill: Any) -> NDArray[Any] 
         return None
     if lengths is None:
         return flat
-    width = max(lengths)
+    width = padding.length(max(lengths)) if padding else max(lengths)
     if min(lengths) == width:
         return flat.reshape(len(items), width)
-    if type(fill) is not int or cls not in (int, float) or abs(fill) > 2**53:
+    if not padding or cls not in (int, float):
+        return None
+    if type(fill := padding.value) is not int or abs(fill) > 2**53:
         return None
     column = np.full((len(items), width), fill, flat.dtype)
-    column[np.arange(width) < np.array(lengths)[:, None]] = flat
+    taken = np.arange(width) < np.array(lengths)[:, None]
+    column[taken[:, ::-1] if padding.left else taken] = flat
     return column
 
 
-def _as_array(item: Any, path: str, index: int, fill: Any) -> NDArray[Any]:
+def _as_array(item: Any, path: str, index: int, padding: Padding | None) -> NDArray[Any]:
     if isinstance(item, list | tuple):
+        inner = padding and padding._replace(multiple=1)
         try:
-            return arrays(item, set(map(type, item)), "", fill) if item else np.empty(0, np.int64)
+            return arrays(item, set(map(type, item)), "", inner) if item else np.empty(0, np.int64)
         except (TypeError, ValueError) as error:
             reason = str(error).partition(": ")[2]
             raise type(error)(misfit(path, index, f"is a list in which {reason}")) from None
     if not isinstance(item, int | float | complex | np.ndarray | np.generic):
-        raise TypeError(misfit(path, index, f"is {item!r:.60}, not a number"))
+        cure = CURE_FOR_NONE if item is None else ""
+        raise TypeError(misfit(path, index, f"is {item!r:.60}, not a number{cure}"))
     if isinstance(item, int) and not -(2**63) <= item < 2**64:
         raise ValueError(misfit(path, index, "is an integer of more than 64 bits"))
     return np.asarray(item)
 
 
-def _join(parts: Sequence[NDArray[Any]], path: str, fill: Any) -> NDArray[Any]:
-    shape, ragged = _common_shape([part.shape for part in parts], path, fill)
-    dtype = parts[0].dtype
+def _join(parts: Sequence[NDArray[Any]], path: str, padding: Padding | None) -> NDArray[Any]:
+    shape, ragged = _common_shape([part.shape for part in parts], path, padding)
+    dtype, fill = parts[0].dtype, padding and padding.value
     if isinstance(fill, str | bytes) and dtype.kind in "SU":
         parts = [parts[0].astype(np.result_type(dtype, f"{dtype.kind}{len(fill)}")), *parts[1:]]
         dtype = parts[0].dtype
     if len({part.dtype for part in parts}) > 1:
         dtype = _common_dtype(parts, path)
     column = _empty((len(parts), *shape), dtype)
-    if ragged:
+    if padding and ragged:
         sample = next(filter(np.size, parts), parts[0]).flat[:1]
         column[...] = _filler(fill, sample.astype(dtype), path)
         for index, part in enumerate(parts):
-            column[index][tuple(map(slice, part.shape))] = part
+            column[index][padding.place(part.shape, shape)] = part
     elif shape:
         rows = column.reshape(len(parts) * shape[0], *shape[1:])
         np.concatenate(parts, out=rows, casting="unsafe")
@@ -155,17 +177,19 @@ def _empty(shape: Shape, dtype: np.dtype[Any]) -> NDArray[Any]:
     return np.empty(shape, dtype) if memory is None else np.frombuffer(memory, dtype).reshape(shape)
 
 
-def _common_shape(shapes: list[Shape], path: str, fill: Any) -> tuple[Shape, bool]:
+def _common_shape(shapes: list[Shape], path: str, padding: Padding | None) -> tuple[Shape, bool]:
     """Return the shape that holds each of `shapes`, and whether any of them needs padding."""
     first = shapes[0]
-    if shapes.count(first) == len(shapes):
+    is_rounded = not (padding and first and first[0] % padding.multiple)
+    if is_rounded and shapes.count(first) == len(shapes):
         return first, False
     for index, shape in enumerate(shapes):
-        if len(shape) != len(first) or (fill is None and shape != first):
+        if len(shape) != len(first) or (not padding and shape != first):
             hint = "; collate=asyncpipe.pad pads ragged items" if len(shape) == len(first) else ""
             problem = f"has shape {shape}, but item 0 has shape {first}{hint}"
             raise ValueError(misfit(path, index, problem))
-    return tuple(map(max, zip(*shapes, strict=True))), True
+    longest, *rest = map(max, zip(*shapes, strict=True))
+    return (padding.length(longest) if padding else longest, *rest), True
 
 
 def _common_dtype(parts: Sequence[NDArray[Any]], path: str) -> np.dtype[Any]:

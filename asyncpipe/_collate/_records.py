@@ -1,18 +1,18 @@
-"""`stack`, `pad` and their inverse.
+"""`stack`, `pad` and their inverse."""
 
-An item is a tree. Its branches are *records* (tuples, dicts, dataclasses), which a batch keeps,
-and its leaves are *fields*, each of which becomes one column of the batch.
-"""
-
-import copy
-import dataclasses
 import functools
 import importlib
-import sys
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any, Literal
 
-RECORDS = ("tuple", "dict", "dataclass")
+from .._checks import integer, one_of
+from ._padding import Padding, check_fill, fill_by_field
+from ._trees import RECORDS, fields_of, kind_of, rebuild, step
+
+_CURE_FOR_LISTS = (
+    "; a list of arrays is batched place by place, so join each into one array (np.stack or "
+    "np.concatenate) and use collate=asyncpipe.pad, or keep the items apart with collate=list"
+)
 
 
 class Fields(list[Any]):
@@ -32,22 +32,29 @@ def stack(items: Iterable[Any]) -> Any:
     return _join(_listed(items), "", None)
 
 
-def pad(items: Iterable[Any], value: Any = 0) -> Any:
-    """As `stack`, but fill ragged arrays, tensors and lists on the right, in every dimension.
+def pad(
+    items: Iterable[Any],
+    value: Any = 0,
+    *,
+    side: Literal["right", "left"] = "right",
+    multiple: int = 1,
+) -> Any:
+    """As `stack`, but fill ragged arrays, tensors and lists on one `side`, in every dimension.
 
     A number as `value` fills numbers and a string fills strings. Fields of the other sort are
-    filled with 0 or the empty string.
+    filled with 0 or the empty string. A dict gives a value for each field that it names, and 0
+    for the others. The items' first dimension grows to a multiple of `multiple`, ragged or not.
     """
-    if _kind(type(value)) != "array" and not isinstance(value, str | bytes):
-        raise TypeError(f"value must be a number or a string, got {value!r}")
-    return _join(_listed(items), "", value)
+    check_fill(value)
+    one_of("side", side, ("right", "left"))
+    return _join(_listed(items), "", Padding(value, side == "left", integer("multiple", multiple)))
 
 
 def unstack(batch: Any, path: str = "") -> list[Any]:
     """Split a batch made by `stack`, `pad` or `list` into its items. Padding stays."""
-    kind = "tuple" if isinstance(batch, Fields) else _kind(type(batch))
-    if kind in RECORDS and (fields := _fields(batch, kind)):
-        paths = [path + _step(batch, key) for key in fields]
+    kind = "tuple" if isinstance(batch, Fields) else kind_of(type(batch))
+    if kind in RECORDS and (fields := fields_of(batch, kind)):
+        paths = [path + step(batch, key) for key in fields]
         columns = list(map(unstack, fields.values(), paths))
         for column, where in zip(columns, paths, strict=True):
             if len(column) != len(columns[0]):
@@ -56,7 +63,7 @@ def unstack(batch: Any, path: str = "") -> list[Any]:
                     f"but field {paths[0]} has {len(columns[0])}"
                 )
         like = [] if isinstance(batch, Fields) else batch
-        return [_rebuild(like, fields, row) for row in zip(*columns, strict=True)]
+        return [rebuild(like, fields, row) for row in zip(*columns, strict=True)]
     if kind in ("array", "tensor") and getattr(batch, "shape", None):
         # These dtypes are what Python's own numbers became. Any other would be lost by `tolist`.
         plain = kind == "array" and batch.ndim == 1 and batch.dtype in ("int64", "float64", "bool")
@@ -77,48 +84,61 @@ def _listed(items: Iterable[Any]) -> list[Any]:
     return items
 
 
-def _join(items: Sequence[Any], path: str, fill: Any) -> Any:
-    """Join the values that every item has at `path`. A `fill` of None forbids padding."""
+def _join(items: Sequence[Any], path: str, padding: Padding | None) -> Any:
+    """Join the values that every item has at `path`."""
     _columns = _load_columns()
     first = items[0]
-    kind = _kind(type(first))
+    kind = kind_of(type(first))
     types = set(map(type, items))
     if len(types) > 1:
         for index, item in enumerate(items):
-            other = _kind(type(item))
+            other = kind_of(type(item))
             if other != kind and {kind, other} != {"list", "array"}:
                 problem = f"is {_name(item)}, but item 0 is {_name(first)}"
+                if item is None or first is None:
+                    problem += _columns.CURE_FOR_NONE
                 raise TypeError(_columns.misfit(path, index, problem))
             if other == "array":
                 kind = other
     if kind == "list":
         kind = _list_kind(items)
 
+    if padding and kind not in RECORDS and isinstance(padding.value, Mapping):
+        fill_by_field(padding.value, (), path)  # refuses any entry
+        padding = padding._replace(value=0)
     if kind == "array":
-        return _columns.arrays(items, types, path, fill)
+        return _columns.arrays(items, types, path, padding)
     if kind == "tensor":
-        return _columns.tensors(items, path, fill)
-    if kind == "text" and fill is not None:
-        return _columns.texts(items, fill)
+        return _columns.tensors(items, path, padding)
+    if kind == "text" and padding:
+        return _columns.texts(items, padding)
     if kind not in RECORDS:
         return list(items)
 
     if kind == "tuple" and len(set(map(len, items))) == 1:
-        keys: Iterable[Any] = range(len(first))
+        keys: Collection[Any] = range(len(first))
         columns: Iterable[Sequence[Any]] = zip(*items, strict=True)
     else:
-        records = items if kind == "dict" else [_fields(item, kind) for item in items]
+        records = items if kind == "dict" else [fields_of(item, kind) for item in items]
         keys = expected = records[0].keys()
         for index, record in enumerate(records):
             if record.keys() != expected:
                 problem = f"has the fields {list(record)}, but item 0 has {list(expected)}"
+                if isinstance(first, list):
+                    problem = f"is a list of {len(record)}, but item 0 is a list of {len(first)}"
+                    problem += _CURE_FOR_LISTS
                 raise ValueError(_columns.misfit(path, index, problem))
         columns = ([record[key] for record in records] for key in keys)
+    paddings = [padding] * len(keys)
+    if padding and isinstance(padding.value, Mapping):
+        names = getattr(first, "_fields", keys) if kind == "tuple" else keys
+        values = fill_by_field(padding.value, names, path).values()
+        paddings = [padding._replace(value=value) for value in values]
     joined = [
-        _join(column, path + _step(first, key), fill)
-        for key, column in zip(keys, columns, strict=True)
+        _join(column, path + step(first, key), each)
+        for key, column, each in zip(keys, columns, paddings, strict=True)
     ]
-    return Fields(joined) if isinstance(first, list) else _rebuild(first, keys, joined)
+    return Fields(joined) if isinstance(first, list) else rebuild(first, keys, joined)
 
 
 @functools.cache
@@ -127,34 +147,11 @@ def _load_columns() -> Any:
     return importlib.import_module("._columns", __package__)
 
 
-def _classify(cls: type) -> str:
-    # A library that nobody has imported can have made no values.
-    numpy, torch = sys.modules.get("numpy"), sys.modules.get("torch")
-    if issubclass(cls, str | bytes):
-        return "object"
-    if issubclass(cls, int | float | complex):
-        return "array"
-    if issubclass(cls, (getattr(numpy, "ndarray", ()), getattr(numpy, "generic", ()))):
-        return "array"
-    if issubclass(cls, getattr(torch, "Tensor", ())):
-        return "tensor"
-    if issubclass(cls, Mapping):
-        return "dict"
-    if issubclass(cls, tuple):
-        return "tuple"
-    if issubclass(cls, list):
-        return "list"
-    return "dataclass" if dataclasses.is_dataclass(cls) else "object"
-
-
-_kind: Callable[[type], str] = functools.lru_cache(maxsize=256)(_classify)
-
-
 def _list_kind(lists: Sequence[Sequence[Any]]) -> str:
     """Tell token ids from words, from `[image, label]`, and from a list of anything else."""
     leaves = next(filter(None, lists), ())
     types = set(map(type, leaves)) - {type(None)}
-    kinds = set(map(_kind, types))
+    kinds = set(map(kind_of, types))
     if kinds and kinds <= {"list", "tuple"}:
         rows = [row for rows in lists for row in rows if isinstance(row, list | tuple)]
         inner = _list_kind(rows)
@@ -164,41 +161,6 @@ def _list_kind(lists: Sequence[Sequence[Any]]) -> str:
     if kinds <= {"array"}:
         return "tuple" if any(hasattr(cls, "__len__") for cls in types) else "array"
     return "text" if all(issubclass(cls, str | bytes) for cls in types) else "object"
-
-
-def _fields(record: Any, kind: str) -> Mapping[Any, Any]:
-    if kind == "dataclass":
-        names = (field.name for field in dataclasses.fields(record))
-        return {name: getattr(record, name) for name in names if hasattr(record, name)}
-    return dict(record if kind == "dict" else enumerate(record))
-
-
-def _rebuild(like: Any, keys: Iterable[Any], values: Sequence[Any]) -> Any:
-    """Make a record of the type of `like`."""
-    if isinstance(like, tuple):
-        return like._make(values) if hasattr(like, "_make") else tuple(values)
-    if isinstance(like, list):
-        return list(values)
-    pairs = zip(keys, values, strict=True)
-    if isinstance(like, dict) and type(like) is not dict:
-        record = copy.copy(like)
-        for key, value in pairs:
-            record[key] = value
-        return record
-    if isinstance(like, Mapping):
-        return dict(pairs)
-    # A dataclass's `__post_init__` is written for one item, and has already run for each.
-    instance = object.__new__(type(like))
-    for key, value in pairs:
-        object.__setattr__(instance, key, value)
-    return instance
-
-
-def _step(record: Any, key: Any) -> str:
-    """Spell a field as the user's code would reach it."""
-    if isinstance(record, tuple) and hasattr(record, "_fields"):
-        return f".{record._fields[key]}"
-    return f".{key}" if _kind(type(record)) == "dataclass" else f"[{key!r}]"
 
 
 def _name(value: Any) -> str:
