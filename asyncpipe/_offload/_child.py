@@ -13,8 +13,9 @@ from typing import Any
 
 from .._errors import WorkerDiedError
 from ._channel import Channel
+from ._manifest import Manifest
 from ._memory import Borrower
-from ._parcels import Parcel, Ticket, pack
+from ._parcels import Shipment, Ticket, pack
 from ._pickling import load_outcome
 
 _EXIT_SECONDS = 5.0
@@ -56,6 +57,8 @@ class Child:
         ours, theirs = socket.socketpair()
         with theirs:
             arguments = [theirs.fileno(), os.getpid(), *sys.path, home]
+            # It inherits the mask, and so outlives a SIGTERM that comes before it has a handler.
+            mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
             try:
                 # In a group of its own, it does not get the terminal's Ctrl-C while it starts,
                 # and whatever it starts in turn can be killed with it.
@@ -69,6 +72,8 @@ class Child:
             except BaseException:
                 ours.close()
                 raise
+            finally:
+                signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         process = self._process
         self._channel = Channel(ours, lambda: process.poll() is None)
 
@@ -81,11 +86,11 @@ class Child:
     ) -> Any:
         """Return or raise what the call does. This is `closed` after a death or a timeout."""
         buffers: list[Any] = []
-        call, parcels = pack((fn, args, kwargs), buffers)
-        if timeout is not None and any(each.ticket.key not in self._holds for each in parcels):
+        call, shipments = pack((fn, args, kwargs), Manifest(is_local=True), buffers)
+        if timeout is not None and any(each.ticket.key not in self._holds for each in shipments):
             self.call(callable, [fn], {})  # starting and loading are not the call's time
         try:
-            outcome = self._exchange(call, [each.raw() for each in buffers], parcels, timeout)
+            outcome = self._exchange(call, [each.raw() for each in buffers], shipments, timeout)
         except EOFError:
             raise self._obituary() from None
         except BaseException:
@@ -125,18 +130,22 @@ class Child:
         self,
         call: bytes | None,
         frames: list[memoryview],
-        parcels: list[Parcel],
+        shipments: list[Shipment],
         timeout: float | None,
     ) -> tuple[bytes, list[Any]]:
         forgotten = [key for key, ticket in self._holds.items() if ticket() is None]
         for key in forgotten:
             del self._holds[key]
-        new = {each.ticket: each.data for each in parcels if each.ticket.key not in self._holds}
-        self._holds.update((ticket.key, weakref.ref(ticket)) for ticket in new)
-        functions = {ticket.key: data for ticket, data in new.items()}
+        new = {}
+        for shipment in shipments:
+            if (ticket := shipment.ticket).key not in self._holds:
+                self._holds[ticket.key] = weakref.ref(ticket)
+                new[ticket.key] = memoryview(shipment.pickle.data)
+                ticket.reached(self._process.pid)
         before, self._surroundings = self._surroundings, _surroundings()
         changed = None if self._surroundings == before else self._surroundings
-        self._channel.send((call, changed, functions, forgotten, self._slots.give_back()), frames)
+        request = call, changed, list(new), forgotten, self._slots.give_back()
+        self._channel.send(request, [*new.values(), *frames])
 
         sent = time.monotonic()
         while True:

@@ -1,7 +1,8 @@
 """cloudpickle, taught what calls to another process need.
 
 Exceptions arrive with their type, cause and traceback. Classes that were sent by value come
-back as the originals. Tensors and strided arrays offer their data as out-of-band buffers.
+back as the originals. Tensors and strided arrays offer their data as out-of-band buffers. Global
+random generators and memory maps go by name, and caches go empty.
 """
 
 import contextlib
@@ -20,7 +21,13 @@ from typing import Any
 import cloudpickle
 
 from .._errors import add_note
+from ._caches import CachedFunction, reduce_cached_function, reduce_cached_property
 from ._exceptions import reduce_error
+from ._generators import generator_types, reduce_global
+from ._manifest import Manifest
+from ._memmaps import Memmaps
+
+InBand = Callable[[pickle.PickleBuffer], bool]
 
 LARGE = 1 << 16  # smaller buffers are as quick inside the pickle
 
@@ -38,11 +45,11 @@ _LOCKS = {type(threading.Lock()): threading.Lock, type(threading.RLock()): threa
 def dumps(
     value: object,
     buffers: list[pickle.PickleBuffer] | None = None,
+    manifest: Manifest | None = None,
     *,
-    reply: bool = False,
     plain_errors: bool = False,
 ) -> bytes:
-    """Pickle a call or, with `reply`, its outcome. Large buffers go to `buffers`, if given."""
+    """Pickle a call or, with no `manifest`, its outcome. Large buffers go to any `buffers`."""
     file, large = io.BytesIO(), []
 
     def in_band(buffer: pickle.PickleBuffer) -> bool:
@@ -51,12 +58,13 @@ def dumps(
         large.append(buffer)
         return False
 
-    pickler = _Pickler(file, 5, in_band)
-    pickler.reply, pickler.plain_errors = reply, plain_errors
-    pickler.classes, pickler.functions = [], []
+    if manifest is None:
+        pickler: _Pickler = _ReplyPickler(file, in_band, plain_errors)
+    else:
+        pickler = _CallPickler(file, in_band, manifest)
     pickler.dump(value)
     # The two pickles share a memo, so the second holds only references into the first.
-    pickler.dump(((), ()) if reply else (pickler.classes[:], pickler.functions[:]))
+    pickler.dump((pickler.classes[:], pickler.functions[:]) if manifest else ((), ()))
     if buffers is not None:
         buffers += large
     return file.getvalue()
@@ -87,12 +95,12 @@ def outcome_of(call: Callable[[], Any], buffers: list[pickle.PickleBuffer] | Non
     try:
         result = call()
     except BaseException as error:
-        return dumps((None, error), reply=True)
+        return dumps((None, error))
     try:
-        return dumps((result, None), buffers, reply=True)
+        return dumps((result, None), buffers)
     except Exception as error:
         add_note(error, "while pickling a result in a worker process")
-        return dumps((None, error), reply=True)
+        return dumps((None, error))
 
 
 def load_outcome(data: bytes, buffers: Iterable[Any] = ()) -> Any:
@@ -121,15 +129,17 @@ def _load(data: bytes, buffers: Iterable[Any]) -> tuple[Any, list[types.Function
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    reply: bool
-    plain_errors: bool
-    classes: list[tuple[type, bytes]]
-    functions: list[types.FunctionType]
+    """What both directions have in common."""
+
+    def __init__(self, file: io.BytesIO, in_band: InBand) -> None:
+        super().__init__(file, 5, in_band)
+        self.classes: list[tuple[type, bytes]] = []
+        self.functions: list[types.FunctionType] = []
 
     def reducer_override(self, obj: Any) -> Any:
         cls = type(obj)
         if issubclass(cls, type):
-            return self._reduce_class(obj)
+            return super().reducer_override(obj)
         if cls is types.FunctionType:
             reduced = super().reducer_override(obj)
             if reduced is not NotImplemented:
@@ -140,8 +150,10 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             # Unlike later versions of marshal, 2 gives equal bytes for equal code.
             with contextlib.suppress(ValueError):
                 return marshal.loads, (marshal.dumps(obj, 2),)
-        if issubclass(cls, BaseException):
-            return self._reduce_error(obj)
+        if cls is CachedFunction:
+            return reduce_cached_function(obj)
+        if issubclass(cls, functools.cached_property):
+            return reduce_cached_property(obj)
         if cls.__name__ == "ndarray" and cls.__module__ == "numpy" and not obj.flags.forc:
             return obj.copy().__reduce_ex__(5)
         if cls.__name__ == "Tensor" and cls.__module__ == "torch":
@@ -151,21 +163,51 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             return _new_lock, (cls.__name__,)
         return NotImplemented
 
-    def _reduce_error(self, error: BaseException) -> Any:
-        if not self.reply or self.plain_errors:
-            return NotImplemented
-        return reduce_error(error, functools.partial(dumps, reply=True, plain_errors=True), loads)
 
-    def _reduce_class(self, cls: type) -> Any:
-        # Sent back by value, it would overwrite the methods of the original with copies.
-        if self.reply and cls in _received:
-            return _original_class, (_received[cls],)
-        reduced = super().reducer_override(cls)
-        if reduced is not NotImplemented and cls.__module__ != "builtins" and not self.reply:
-            token = _tokens.setdefault(cls, os.urandom(16))
-            _sent[token] = cls
-            self.classes.append((cls, token))
+class _CallPickler(_Pickler):
+    def __init__(self, file: io.BytesIO, in_band: InBand, manifest: Manifest) -> None:
+        super().__init__(file, in_band)
+        self._manifest = manifest
+        self._memmaps = Memmaps(in_function=manifest.is_function)
+        self._generator_types = generator_types()
+
+    def reducer_override(self, obj: Any) -> Any:
+        cls, manifest = type(obj), self._manifest
+        if issubclass(cls, self._generator_types):
+            if reduced := reduce_global(obj):
+                return reduced
+            manifest.generator = manifest.generator or cls.__name__
+        elif cls is io.TextIOWrapper and obj is not sys.stdout and obj is not sys.stderr:
+            manifest.files.append(str(getattr(obj, "name", obj)))
+        elif manifest.is_local and _is_array(cls) and (reduced := self._memmaps.reduce(obj)):
+            return reduced
+        reduced = super().reducer_override(obj)
+        if issubclass(cls, type) and reduced is not NotImplemented and obj.__module__ != "builtins":
+            token = _tokens.setdefault(obj, os.urandom(16))
+            _sent[token] = obj
+            self.classes.append((obj, token))
         return reduced
+
+
+class _ReplyPickler(_Pickler):
+    def __init__(self, file: io.BytesIO, in_band: InBand, plain_errors: bool) -> None:
+        super().__init__(file, in_band)
+        self._plain_errors = plain_errors
+
+    def reducer_override(self, obj: Any) -> Any:
+        cls = type(obj)
+        # Sent back by value, a class would overwrite the methods of the original with copies.
+        if issubclass(cls, type) and obj in _received:
+            return _original_class, (_received[obj],)
+        if issubclass(cls, BaseException) and not self._plain_errors:
+            return reduce_error(obj, functools.partial(dumps, plain_errors=True), loads)
+        if cls.__name__ == "memmap" and _is_array(cls):  # its copy has no file behind it
+            return sys.modules["numpy"].array(obj).__reduce_ex__(5)
+        return super().reducer_override(obj)
+
+
+def _is_array(cls: type) -> bool:
+    return cls.__name__ in ("ndarray", "memmap") and cls.__module__ == "numpy"
 
 
 def _original_class(token: bytes) -> type:

@@ -6,6 +6,7 @@ import logging
 import os
 import threading
 import time
+import weakref
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from functools import partial
@@ -13,6 +14,7 @@ from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 from .. import _checks
 from .._errors import OutOfRangeError, add_note
+from ._manifest import Manifest
 from ._parcels import Parcel, pack
 from ._pool import Pool
 
@@ -52,6 +54,7 @@ class ProcessExecutor(Pool):
             )
         self._initializer = initializer
         self._children: dict[int, Child] = {}  # by the thread that owns each
+        self._parcels: weakref.WeakSet[Parcel] = weakref.WeakSet()
         self._aborted = False
         self._warned = threading.Lock()
 
@@ -90,6 +93,12 @@ class ProcessExecutor(Pool):
         for child in list(self._children.values()):
             child.kill()
 
+    def _work(self) -> None:
+        super()._work()
+        if not self._working:  # whoever keeps a parcel now keeps no copy of its function
+            for parcel in list(self._parcels):
+                parcel.release()
+
     def _serve(self) -> None:
         me = threading.get_ident()
         try:
@@ -112,6 +121,7 @@ class ProcessExecutor(Pool):
     def _call(
         self, fn: Parcel, args: tuple[Any, ...], kwargs: dict[str, Any], timeout: float | None
     ) -> Any:
+        self._parcels.add(fn)
         child = self._children.get(threading.get_ident())
         if child is None or child.closed:
             child = self._start_child()
@@ -128,7 +138,8 @@ class ProcessExecutor(Pool):
             from ._pickling import initialize
 
             try:
-                child.call(initialize, [pack(self._initializer)[0]], {})
+                data, _ = pack(self._initializer, Manifest(is_local=True, is_function=True))
+                child.call(initialize, [data], {})
             except BaseException as error:
                 add_note(error, "in the initializer of a worker process")
                 child.close()

@@ -7,6 +7,8 @@ with the function attached.
 
 from __future__ import annotations
 
+import contextlib
+import os
 import sys
 import threading
 import time
@@ -17,13 +19,16 @@ from functools import partial
 from typing import Any
 
 from .._errors import WorkerDiedError
-from ._parcels import Parcel, held, pack, unpack_call
+from ._manifest import Manifest
+from ._parcels import Parcel, Shipment, held, pack, unpack_call
 from ._processes import ProcessExecutor
 from ._threads import ThreadExecutor
 
 _SMALL_FUNCTION = 1 << 16  # cheaper to attach to every call than to risk a second trip
 _KEEP_SECONDS = 300.0
 _KEEP_IDLE_FUNCTIONS = 32
+
+_INTERPRETER = os.urandom(16)
 
 
 def submitter(
@@ -34,23 +39,38 @@ def submitter(
     Where the executor pickles, `fn` may be a lambda, and is pickled once and kept by the workers.
     Exceptions keep their type, cause and traceback; a dead worker is a `WorkerDiedError`; and
     equal calls are never merged. Only a `ProcessExecutor` heeds `kill_after`, a call's time limit.
+
+    The pickles last as long as the result does. To free them sooner, pass a `Parcel` and
+    `release` it.
     """
     if in_this_process(executor):
         return partial(executor.submit, fn)
-    parcel = Parcel(fn)
+    parcel = fn if isinstance(fn, Parcel) else Parcel(fn)
     if isinstance(executor, ProcessExecutor):
         return partial(executor._submit_within, kill_after, parcel)
     submit: Callable[..., Future[Any]] = executor.submit
     if _is_dask(executor):
         submit = partial(submit, pure=False)  # or Dask hashes each call, to merge equal ones
-    return lambda *args, **kwargs: _Relay(submit, _Call(parcel, args, kwargs))
+    is_local = _is_a(executor, "ProcessPoolExecutor")  # the standard library's, or loky's
+    # An initializer of such a pool has run before we get a turn, and may have seeded.
+    reseed = getattr(executor, "_initializer", None) is None
+    return lambda *args, **kwargs: _Relay(submit, _Call((parcel, args, kwargs), is_local, reseed))
 
 
 def in_this_process(executor: Executor) -> bool:
     """Return whether the executor is known to need no pickling."""
-    if any(cls.__name__ == "InterpreterPoolExecutor" for cls in type(executor).__mro__):
+    if _is_a(executor, "InterpreterPoolExecutor"):
         return False
     return isinstance(executor, ThreadExecutor | ThreadPoolExecutor)
+
+
+def _is_a(value: object, *names: str) -> bool:
+    return any(cls.__name__ in names for cls in type(value).__mro__)
+
+
+def _process() -> tuple[bytes, int]:
+    """Tell this process from its forks, and from one with the same id on another machine."""
+    return _INTERPRETER, os.getpid()
 
 
 def _is_dask(executor: Executor) -> bool:
@@ -63,9 +83,12 @@ class _Call:
 
     __name__ = "asyncpipe"  # what Dask's dashboard shows
 
-    def __init__(self, fn: Parcel, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        self._call = fn, args, kwargs
-        self._packed: tuple[bytes, list[Parcel]] | None = None
+    def __init__(self, call: tuple[Parcel, Any, Any], is_local: bool, reseed: bool) -> None:
+        self._call = call
+        self._is_local = is_local
+        self._reseed = reseed
+        self._data: bytes | None = None
+        self.shipments: list[Shipment] = []
         self.wanted: set[bytes] = set()
         self.error: Exception | None = None
 
@@ -75,18 +98,19 @@ class _Call:
 
     def __reduce__(self) -> tuple[Any, ...]:
         try:
-            data, parcels = self._packed = self._packed or pack(self._call)
+            if self._data is None:
+                self._data, self.shipments = pack(self._call, Manifest(self._is_local))
         except Exception as error:
             # Some executors break, hang or reword it if pickling fails. Send one that does nothing.
             self.error = error
             return partial, (bool,)
         functions = {
-            each.ticket.key: each.data
-            if len(each.data) < _SMALL_FUNCTION or each.ticket.key in self.wanted
+            each.ticket.key: each.pickle.data
+            if len(each.pickle.data) < _SMALL_FUNCTION or each.ticket.key in self.wanted
             else None
-            for each in parcels
+            for each in self.shipments
         }
-        return _Packed, (data, functions)
+        return _Packed, (self._data, functions, _process(), self._reseed)
 
 
 @dataclass
@@ -97,14 +121,18 @@ class _Lacking:
 @dataclass
 class _Outcome:
     data: bytes
+    worker: tuple[bytes, int]
 
 
 @dataclass(eq=False, repr=False)
 class _Packed:
     data: bytes
     functions: dict[bytes, bytes | None]
+    sender: tuple[bytes, int]
+    reseed: bool
 
     def __call__(self) -> _Outcome | _Lacking:
+        from ._generators import own_numbers
         from ._pickling import outcome_of
 
         with _shelf.lock:
@@ -114,8 +142,10 @@ class _Packed:
             if lacking := [key for key in self.functions if key not in held]:
                 return _Lacking(lacking)
             _shelf.count(self.functions, +1)
+        is_home = self.sender == _process()  # where the generators are the program's own
         try:
-            return _Outcome(outcome_of(partial(unpack_call, self.data, [])))
+            with contextlib.nullcontext() if is_home else own_numbers(reseed=self.reseed):
+                return _Outcome(outcome_of(partial(unpack_call, self.data, [])), _process())
         finally:
             with _shelf.lock:
                 _shelf.count(self.functions, -1)
@@ -182,13 +212,15 @@ class _Relay(Future[Any]):
         elif isinstance(result, _Outcome):
             from ._pickling import load_outcome
 
+            for shipment in call.shipments:
+                shipment.ticket.reached(result.worker)
             self.set_result(load_outcome(result.data))
         else:
             self.set_result(result)
 
 
 def _translated(error: BaseException) -> BaseException:
-    if not any(c.__name__ in ("BrokenProcessPool", "KilledWorker") for c in type(error).__mro__):
+    if not _is_a(error, "BrokenProcessPool", "KilledWorker"):
         return error
     died = WorkerDiedError(f"a worker process died: {error}")
     died.__cause__ = error

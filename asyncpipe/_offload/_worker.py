@@ -15,6 +15,7 @@ from typing import Any, NoReturn
 
 from .._collate import allocator
 from ._channel import Channel
+from ._generators import own_numbers
 from ._memory import Lender
 from ._parcels import held, unpack_call
 from ._pickling import LARGE, outcome_of
@@ -24,9 +25,10 @@ _PR_SET_PDEATHSIG = 1
 
 def main(descriptor: int, parent: int) -> NoReturn:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    _survive_sigterm()
     _die_with(parent)
     os.set_inheritable(descriptor, False)
-    with contextlib.suppress(EOFError):
+    with contextlib.suppress(EOFError), own_numbers():
         _Worker(Channel(socket.socket(fileno=descriptor))).serve()
     # Tearing the interpreter down takes tenths of a second once torch is loaded.
     atexit._run_exitfuncs()
@@ -53,8 +55,7 @@ class _Worker:
         self._slots.take_back(returned)
         for key in forgotten:
             del held[key]
-        held.update(functions)
-        functions.clear()
+        held.update((key, bytes(frames.pop(0))) for key in functions)
 
         buffers: list[pickle.PickleBuffer] = []
         if surroundings is not None:
@@ -88,6 +89,34 @@ def _adopt(directory: str | None, path: list[Any], argv: list[str]) -> None:
     if directory is not None:
         with contextlib.suppress(FileNotFoundError):  # it was removed just now
             os.chdir(directory)
+
+
+def _survive_sigterm() -> None:
+    """Slurm and systemd send it to every process, and the parent may want to finish its step.
+
+    A handler, unlike `SIG_IGN`, is not passed on to a program that the worker starts. A fork has
+    to drop it, and until it has, the signal is held back.
+    """
+    forking = threading.local()
+
+    def ignore(number: int, frame: object) -> None:
+        pass
+
+    def hold() -> None:
+        forking.mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
+
+    def let_through() -> None:
+        signal.pthread_sigmask(signal.SIG_SETMASK, forking.mask)
+
+    def drop_handler() -> None:
+        if signal.getsignal(signal.SIGTERM) is ignore:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        let_through()
+
+    signal.signal(signal.SIGTERM, ignore)
+    signal.siginterrupt(signal.SIGTERM, False)  # not all C code tries a system call again
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])  # `Child` blocked it
+    os.register_at_fork(before=hold, after_in_parent=let_through, after_in_child=drop_handler)
 
 
 def _die_with(parent: int) -> None:

@@ -98,3 +98,26 @@ def test_tensors_make_the_round_trip():
     assert results[-1].requires_grad
     assert batch.sum() == 300_000
     assert np.shares_memory(batch.numpy(), row.numpy())  # so neither was copied
+
+
+def test_workers_draw_their_own_numbers_unless_an_initializer_seeds(tmp_path, monkeypatch, caplog):
+    (tmp_path / "seeding.py").write_text("import torch\ntorch.manual_seed(0)")
+    monkeypatch.syspath_prepend(tmp_path)
+    default, own = torch.default_generator, torch.Generator()
+
+    def draw():
+        import seeding  # noqa: F401
+
+        return torch.rand(2, generator=default).tolist(), own.initial_seed()
+
+    def in_a_worker(initializer=None):
+        with ProcessExecutor(1, initializer=initializer) as pool:
+            return pool.submit(draw).result()[0]
+
+    def from_seed(seed):
+        return torch.rand(2, generator=torch.Generator().manual_seed(seed)).tolist()
+
+    assert in_a_worker(lambda: __import__("seeding")) != from_seed(0)
+    assert in_a_worker(lambda: torch.manual_seed(5)) == from_seed(5)
+    [message] = caplog.messages
+    assert "random_map" in message
