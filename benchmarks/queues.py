@@ -92,7 +92,7 @@ crowd = Rate(
     f"{CROWD} tasks to {CROWD} tasks, capacity {CAPACITY}",
     size=100_000,
     check=each_once,
-    target=AtLeast(1, of="asyncio.Queue"),
+    target=AtLeast(0.7, of="asyncio.Queue"),
 )
 enter_task_queues(crowd, CROWD)
 

@@ -1,6 +1,5 @@
 """A queue's state, and the rules for who may move items when."""
 
-import math
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -8,8 +7,8 @@ from types import TracebackType
 from typing import Any, Generic, Protocol, TypeVar
 
 from .._errors import EnqueueCancelledError, OutOfRangeError
-from .._waiting import Signal
-from ._line import Line, Turn
+from .._waiting import Signal, clock
+from ._line import ENDLESS, Line, Turn
 from ._signature import Check
 
 T = TypeVar("T")
@@ -17,12 +16,12 @@ T = TypeVar("T")
 NOTHING: Any = object()
 
 
-class Store(Protocol):
+class Store(Protocol[T]):
     """Holds a queue's items and decides which leaves next."""
 
     def __len__(self) -> int: ...
-    def append(self, item: Any, /) -> None: ...
-    def popleft(self) -> Any: ...
+    def append(self, item: T, /) -> None: ...
+    def popleft(self) -> T: ...
 
 
 class QueueCore(Generic[T]):
@@ -31,20 +30,24 @@ class QueueCore(Generic[T]):
     No item is ever handed to a waiter. The first in each line is woken when it can succeed, and
     moves its own items once it runs, so there is no moment at which cancelling it could lose one.
     What it was woken for is still there, since nobody may take what a line claims.
+
+    A *pass* lets one call move an item with no further test. Passes are given only for room or
+    items that nobody claims, and `_call_next`, which follows every other change, takes them back.
     """
 
     def __init__(
-        self, name: str, capacity: int | None, store: Store, reserve: int, check: Check | None
+        self, name: str, capacity: int | None, store: Store[T], reserve: int, check: Check | None
     ) -> None:
         self._name = name
         self._capacity = capacity
-        self._limit = capacity or math.inf
+        self._limit = capacity or ENDLESS
         self._items = store
         self._reserve = reserve  # how many items a dequeue must leave while more may come
         self._check = check
         self._lock = threading.RLock()  # reentrant, so that a signal handler can close
         self._enqueuers = Line()
         self._dequeuers = Line()
+        self._enqueue_passes = self._dequeue_passes = 0
         self._closed = False
         self._cancelled = False
         self._error: tuple[BaseException, TracebackType | None] | None = None
@@ -52,48 +55,66 @@ class QueueCore(Generic[T]):
         self._finished = Signal()
         self._before_dequeue_waits: Callable[[], None] | None = None
 
-    def _try_enqueue(self, item: T) -> bool:
-        """Store an item if that needs no waiting."""
+    def _try_enqueue(self, item: T, passes: int = 0) -> bool:
+        """Store an item if there is plainly room to spare, and give up to `passes` for the rest."""
         if self._check is not None:
             self._check(item)
-        with self._lock:
-            if self._closed or len(self._items) + self._enqueuers.claim >= self._limit:
-                self._refuse_if(self._closed)
-                if self._enqueue_must_wait(1):
-                    return False
+            passes = 0
+        try:  # `with` would cost twice as much
+            self._lock.acquire()
+            spare = self._limit - len(self._items) - self._enqueuers.claim
+            if spare <= 0 or self._closed:
+                return False
+            self._enqueue_passes = passes if passes < spare else spare - 1
             self._items.append(item)
             self._unfinished += 1
             if self._dequeuers.next is not None:
                 self._call_next()
             return True
+        finally:
+            try:  # noqa: SIM105
+                self._lock.release()
+            except RuntimeError:  # Ctrl-C came during `acquire`
+                pass
 
-    def _try_dequeue(self) -> Any:
-        """Take an item if there is plainly one to spare. Otherwise return `NOTHING`."""
-        with self._lock:
-            if len(self._items) <= self._reserve + self._dequeuers.claim:
+    def _try_dequeue(self, passes: int = 0) -> Any:
+        """Take an item in the same way, or return `NOTHING`."""
+        try:
+            self._lock.acquire()
+            spare = len(self._items) - self._reserve - self._dequeuers.claim
+            if spare <= 0:
                 return NOTHING
+            self._dequeue_passes = passes if passes < spare else spare - 1
             item = self._items.popleft()
             if self._enqueuers.next is not None:
                 self._call_next()
             return item
+        finally:
+            try:  # noqa: SIM105
+                self._lock.release()
+            except RuntimeError:  # Ctrl-C came during `acquire`
+                pass
 
     async def _enqueue(self, pending: deque[T], deadline: float | None) -> None:
         line, turn = self._enqueuers, None
         try:
             with self._lock:
-                self._refuse_if(self._closed)
+                if self._closed:
+                    raise self._refusal()
                 if not line.turns or not self._enqueue_must_wait(len(pending)):
                     self._store(pending)
                 if pending:
                     spare = self._limit - len(self._items)
-                    turn = Turn(len(pending))
+                    turn = Turn(len(pending), bool(self._dequeuers.turns) and not line.turns)
                     line.join(turn, spare)
                 self._call_next()
             while turn is not None:
-                await turn.sleep(deadline)
+                await turn.waiter.sleep(deadline and max(0.0, deadline - clock()))
                 with self._lock:
-                    self._refuse_if(self._cancelled)
-                    self._time_out_unless(turn.called)
+                    if self._cancelled:
+                        raise self._refusal()
+                    if not turn.called:
+                        raise self._timeout()
                     self._store(pending)
                     if pending:
                         line.wait_again(turn)
@@ -114,12 +135,13 @@ class QueueCore(Generic[T]):
             with self._lock:
                 if not self._dequeue_must_wait(count):
                     return self._take(count, least)
-                turn = Turn(count)
+                turn = Turn(count, bool(self._enqueuers.turns) and not line.turns)
                 line.join(turn, len(self._items) - self._reserve)
                 self._call_next()
-            await turn.sleep(deadline)
+            await turn.waiter.sleep(deadline and max(0.0, deadline - clock()))
             with self._lock:
-                self._time_out_unless(turn.called)
+                if not turn.called:
+                    raise self._timeout()
                 line.leave(turn)
                 return self._take(count, least)
         except BaseException:
@@ -133,7 +155,7 @@ class QueueCore(Generic[T]):
                 self._check(item)
         return pending
 
-    def _room(self) -> float:
+    def _room(self) -> int:
         # The queue stretches for a dequeue that needs more than the capacity, so that the items
         # stay in it until that dequeue can have them all.
         turns = self._dequeuers.turns
@@ -167,7 +189,7 @@ class QueueCore(Generic[T]):
             self._raise_error()
             raise OutOfRangeError(f"queue {self._name!r} is closed: it has {size} of {least} items")
         take = self._items.popleft
-        items = [take()] if count == least == 1 else [take() for _ in range(min(count, size))]
+        items = [take()] if count == 1 else [take() for _ in range(min(count, size))]
         self._call_next()
         return items
 
@@ -179,26 +201,25 @@ class QueueCore(Generic[T]):
 
     def _call_next(self) -> None:
         """Wake the first in each line if it can now succeed, and all who never will."""
+        self._enqueue_passes = self._dequeue_passes = 0
         enqueuers, dequeuers = self._enqueuers, self._dequeuers
         if self._cancelled:
             enqueuers.dismiss()
-        elif enqueuers.next is not None and self._room() > 0:
-            enqueuers.call_next()
+        elif enqueuers.next is not None:
+            enqueuers.advance(self._room() > 0)
         if self._closed and not enqueuers.turns:  # no more items can come
             if self._items:
-                dequeuers.call_next()
+                dequeuers.advance(True)
             else:
                 dequeuers.dismiss()
-        elif dequeuers.next and len(self._items) >= dequeuers.next.count + self._reserve:
-            dequeuers.call_next()
+        elif (turn := dequeuers.next) is not None:
+            dequeuers.advance(len(self._items) >= turn.count + self._reserve)
 
-    def _time_out_unless(self, called: bool) -> None:
-        if not called:
-            raise TimeoutError(f"timed out waiting for queue {self._name!r}")
+    def _timeout(self) -> TimeoutError:
+        return TimeoutError(f"timed out waiting for queue {self._name!r}")
 
-    def _refuse_if(self, closed: bool) -> None:
-        if closed:
-            raise EnqueueCancelledError(f"queue {self._name!r} is closed")
+    def _refusal(self) -> EnqueueCancelledError:
+        return EnqueueCancelledError(f"queue {self._name!r} is closed")
 
     def _raise_error(self) -> None:
         if self._error is not None:

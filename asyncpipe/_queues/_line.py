@@ -1,78 +1,88 @@
 """The line in which a queue's enqueues, or its dequeues, wait. The queue's lock guards it."""
 
-import math
+import sys
 from collections import deque
-from collections.abc import Awaitable
 
-from .._waiting import clock, new_waiter
+from .._waiting import new_waiter
+
+ENDLESS = sys.maxsize  # not `math.inf`, as each item would pay for mixing floats with integers
 
 
 class Turn:
     """One call's place in line, for `count` items.
 
-    A turn is `lenient` if there was enough for it when it came, so that it waits only for those
-    ahead to run. It then lets other calls go first, provided that they leave enough for it.
+    Its wait is likely to be `brief` if it is first, and a call on the other side is about to run.
     """
 
-    __slots__ = ("called", "count", "lenient", "waiter")
+    __slots__ = ("called", "count", "waiter")
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, brief: bool) -> None:
         self.count = count
-        self.lenient = False
         self.called = False
-        self.waiter = new_waiter()
-
-    def sleep(self, deadline: float | None) -> Awaitable[None]:
-        return self.waiter.sleep(None if deadline is None else max(0.0, deadline - clock()))
+        self.waiter = new_waiter(brief)
 
 
 class Line:
     """Turns, which are called one at a time and in order.
 
-    Without lenient turns, tasks that had once met in a line would never get out of it: each
-    would come back to find the others still there, and pay for a task switch with every item.
+    When the first turn has to wait for the other side, the line halts, and no call may pass the
+    turns that are in it. A turn that only ever waits for those ahead of it to run may be passed
+    by a call that leaves enough for the whole line. Otherwise tasks that had once met in a line
+    would never get out of it: each would come back to find the others still there, and pay for a
+    task switch with every item.
     """
 
-    __slots__ = ("_strict", "_wanted", "claim", "next", "turns")
+    __slots__ = ("_barrier", "_wanted", "claim", "next", "turns")
 
     def __init__(self) -> None:
         self.turns: deque[Turn] = deque()
         self.next: Turn | None = None  # the first turn, until it is called
         self._wanted = 0  # the items, or places, that the turns wait for
-        self.claim: float = 0  # how many of them a call must leave if it is to pass the line
-        self._strict = 0
+        self.claim = 0  # how many of them a call must leave if it is to pass the line
+        self._barrier: Turn | None = None  # the last turn that may not be passed
 
-    def join(self, turn: Turn, spare: float) -> None:
+    def join(self, turn: Turn, spare: int) -> None:
         """Add a turn. `spare` is how many items, or places, there are for the line right now."""
-        turn.lenient = self._wanted + turn.count <= spare
         self.turns.append(turn)
-        self._tally(turn, +1)
+        self._wanted += turn.count
+        if self._barrier is not None and self._wanted > spare:
+            self._barrier = turn
+        self._update()
 
     def leave(self, turn: Turn) -> None:
-        if turn in self.turns:
-            self.turns.remove(turn)
-            self._tally(turn, -1)
+        turns = self.turns
+        try:
+            turns.remove(turn)
+        except ValueError:  # it was dismissed
+            return
+        self._wanted -= turn.count
+        if turn is self._barrier:  # unless it was called, others may have been ahead of it
+            self._barrier = turns[-1] if turns and not turn.called else None
+        self._update()
 
-    def call_next(self) -> None:
-        turn, self.next = self.next, None
-        if turn is not None:
-            turn.called = True
+    def advance(self, first_can_succeed: bool) -> None:
+        """Call the first turn, or else halt. It does nothing if that turn has been called."""
+        if (turn := self.next) is None:
+            return
+        if first_can_succeed:
+            turn.called, self.next = True, None
             turn.waiter.wake()
+        else:
+            self._barrier, self.claim = self.turns[-1], ENDLESS
 
     def wait_again(self, turn: Turn) -> None:
         """Put the first turn back to sleep, as what it was called for did not suffice."""
         turn.waiter, turn.called = new_waiter(), False
-        self.next = turn
+        self._update()
 
     def dismiss(self) -> None:
         """Call every turn at once, so that none has to wait for another's loop to run."""
-        while self.turns:
-            self.call_next()
-            self.leave(self.turns[0])
+        for turn in tuple(self.turns):
+            turn.called = True
+            turn.waiter.wake()
+            self.leave(turn)
 
-    def _tally(self, turn: Turn, sign: int) -> None:
-        self._wanted += sign * turn.count
-        if not turn.lenient:
-            self._strict += sign
-        self.claim = math.inf if self._strict else self._wanted
-        self.next = self.turns[0] if self.turns and not self.turns[0].called else None
+    def _update(self) -> None:
+        turns = self.turns
+        self.claim = self._wanted if self._barrier is None else ENDLESS
+        self.next = turns[0] if turns and not turns[0].called else None

@@ -12,12 +12,17 @@ from .. import _checks
 from .._errors import OutOfRangeError, as_failure
 from .._waiting import check_in, clock, next_check_in
 from ._blocking import BlockingQueue
-from ._core import QueueCore, Store
+from ._core import NOTHING, QueueCore, Store
 from ._signature import item_checker
 
 T = TypeVar("T")
 
 _serial_numbers = itertools.count(1)
+
+# Reading the clock and looking at the lines is half of what a call costs. So once `_BURST` calls
+# have come within a time slice, one call does that for the next `_PASSES` too.
+_BURST = 16
+_PASSES = 31
 
 
 @dataclass(frozen=True)
@@ -42,7 +47,7 @@ class Queue(QueueCore[T]):
     def __init__(
         self,
         capacity: int | None,
-        store: Store,
+        store: Store[T],
         *,
         reserve: int = 0,
         name: str | None,
@@ -54,6 +59,7 @@ class Queue(QueueCore[T]):
         capacity = _checks.optional_integer("capacity", capacity)
         name = name or f"{self._kind}_{next(_serial_numbers)}"
         super().__init__(name, capacity, store, reserve, item_checker(name, shapes, dtypes))
+        self._recent_enqueues = self._recent_dequeues = 0  # estimates, which need no lock
 
     @property
     def capacity(self) -> int | None:
@@ -92,27 +98,33 @@ class Queue(QueueCore[T]):
     def enqueue_nowait(self, item: T) -> None:
         """Store an item, or raise `anyio.WouldBlock`."""
         if not self._try_enqueue(item):
-            raise WouldBlock
+            with self._lock:
+                if self._closed:
+                    raise self._refusal()
+                if self._enqueue_must_wait(1):
+                    raise WouldBlock
+                self._store(deque([item]))
+                self._call_next()
 
     async def enqueue(self, item: T) -> None:
         """Store an item, waiting for room. A closed queue raises `EnqueueCancelledError`."""
-        # A call that must wait joins the line without yielding first, so that it keeps its place.
-        if clock() >= next_check_in() and not self._enqueue_must_wait(1):
-            await check_in()
-        # `_try_enqueue`, written out: the call and its `with` would cost a third more per item.
-        if self._check is not None:
-            self._check(item)
-        try:
-            self._lock.acquire()
-            if len(self._items) + self._enqueuers.claim < self._limit and not self._closed:
-                self._items.append(item)
-                self._unfinished += 1
-                if self._dequeuers.next is not None:
-                    self._call_next()
-                return
-        finally:
-            self._lock.release()
-        await self._enqueue(deque([item]), None)
+        if self._enqueue_passes:
+            try:  # `with` would cost twice as much
+                self._lock.acquire()
+                if passes := self._enqueue_passes:
+                    self._enqueue_passes = passes - 1
+                    self._items.append(item)
+                    self._unfinished += 1
+                    return
+            finally:
+                self._lock.release()
+        self._recent_enqueues += 1
+        if clock() >= next_check_in():
+            self._recent_enqueues = 0
+            if not self._enqueue_must_wait(1):  # or it would lose its place in line
+                await check_in()
+        if not self._try_enqueue(item, _PASSES if self._recent_enqueues >= _BURST else 0):
+            await self._enqueue(deque([item]), None)
 
     async def enqueue_many(self, items: Iterable[T]) -> None:
         """Store the items, however many, with no other producer's items between them."""
@@ -130,18 +142,21 @@ class Queue(QueueCore[T]):
 
     async def dequeue(self) -> T:
         """Take an item, waiting for one. A closed, empty queue raises `OutOfRangeError`."""
-        if clock() >= next_check_in() and not self._dequeue_must_wait(1):
-            await check_in()
-        try:  # `_try_dequeue`, written out as in `enqueue`
-            self._lock.acquire()
-            if len(self._items) > self._reserve + self._dequeuers.claim:
-                item: T = self._items.popleft()
-                if self._enqueuers.next is not None:
-                    self._call_next()
-                return item
-        finally:
-            self._lock.release()
-        return (await self._dequeue(1, 1, None))[0]
+        if self._dequeue_passes:
+            try:
+                self._lock.acquire()
+                if passes := self._dequeue_passes:
+                    self._dequeue_passes = passes - 1
+                    return self._items.popleft()
+            finally:
+                self._lock.release()
+        self._recent_dequeues += 1
+        if clock() >= next_check_in():
+            self._recent_dequeues = 0
+            if not self._dequeue_must_wait(1):
+                await check_in()
+        item: T = self._try_dequeue(_PASSES if self._recent_dequeues >= _BURST else 0)
+        return item if item is not NOTHING else (await self._dequeue(1, 1, None))[0]
 
     async def dequeue_many(self, n: int) -> list[T]:
         """Take exactly `n` items. If the queue closes with fewer, raise and leave them."""

@@ -42,11 +42,13 @@ class ThreadWaiter:
 
 
 class _AsyncioWaiter:
-    __slots__ = ("_loop", "_woken")
+    __slots__ = ("_brief", "_future", "_loop", "_woken")
 
-    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
+    def __init__(self, loop: asyncio.AbstractEventLoop, brief: bool) -> None:
         self._loop = loop
-        self._woken: asyncio.Future[None] = loop.create_future()
+        self._brief = brief
+        self._woken = False
+        self._future: asyncio.Future[None] | None = None
 
     def now(self) -> float:
         return self._loop.time()
@@ -55,15 +57,26 @@ class _AsyncioWaiter:
         # anyio cannot cancel a task that is about to resume, and a busy one may always be.
         if clock() >= next_check_in():
             await see_cancellation()
-        timer = None if timeout is None else self._loop.call_later(timeout, self._resolve)
-        try:
-            await self._woken
-        finally:
-            if timer is not None:
-                timer.cancel()
+        if self._woken:
+            return  # nobody else has run, so the time slice goes on
+        if self._brief:
+            await asyncio.sleep(0)
+        if not self._woken:
+            self._future = future = self._loop.create_future()
+            timer = None if timeout is None else self._loop.call_later(timeout, self._resolve)
+            try:
+                if not self._woken:  # see `wake`
+                    await future
+            finally:
+                if timer is not None:
+                    timer.cancel()
         time_slice.ends = clock() + TIME_SLICE
 
     def wake(self) -> None:
+        # As in `Signal`, each side writes and then reads, so one of them sees what the other did.
+        self._woken = True
+        if self._future is None:
+            return
         # Outside a task this may be a signal handler, with the loop asleep in its selector.
         if asyncio_loop() is self._loop:
             self._resolve()
@@ -72,30 +85,60 @@ class _AsyncioWaiter:
                 self._loop.call_soon_threadsafe(self._resolve)
 
     def _resolve(self) -> None:
-        if not self._woken.done():
-            self._woken.set_result(None)
+        if self._future is not None and not self._future.done():
+            self._future.set_result(None)
 
 
 class _TrioWaiter:
+    __slots__ = ("_sleeper", "_token", "_trio", "_woken")
+
     def __init__(self, token: Any) -> None:
         self._trio = sys.modules["trio"]
         self._token = token
-        self._woken = self._trio.Event()
+        self._woken = False
+        self._sleeper: Any = None  # the task, for as long as it is ours to reschedule
 
     def now(self) -> float:
         return float(self._trio.current_time())
 
     async def sleep(self, timeout: float | None) -> None:
-        with contextlib.nullcontext() if timeout is None else self._trio.move_on_after(timeout):
-            await self._woken.wait()
+        lowlevel = self._trio.lowlevel
+        if timeout is not None:
+            with self._trio.move_on_after(timeout):
+                await self.sleep(None)
+        else:
+            try:
+                self._sleeper = lowlevel.current_task()
+                if self._woken:
+                    self._sleeper = None
+                    await lowlevel.checkpoint()
+                else:
+                    await lowlevel.wait_task_rescheduled(self._abort)
+            finally:
+                self._sleeper = None
         time_slice.ends = clock() + TIME_SLICE
 
     def wake(self) -> None:
-        if trio_token() is self._token:
-            self._woken.set()
+        lowlevel = self._trio.lowlevel
+        try:  # a signal handler may run within the sleeper, just before that suspends
+            is_in_another_task = lowlevel.current_task() is not self._sleeper
+        except RuntimeError:
+            is_in_another_task = False
+        if is_in_another_task and lowlevel.current_trio_token() is self._token:
+            self._resolve()
         else:
             with contextlib.suppress(self._trio.RunFinishedError):
-                self._token.run_sync_soon(self._woken.set)
+                self._token.run_sync_soon(self._resolve)
+
+    def _resolve(self) -> None:
+        self._woken = True
+        task, self._sleeper = self._sleeper, None
+        if task is not None:
+            self._trio.lowlevel.reschedule(task)
+
+    def _abort(self, _raise_cancel: object) -> Any:
+        self._sleeper = None
+        return self._trio.lowlevel.Abort.SUCCEEDED
 
 
 class _ThisThread(threading.local):
@@ -105,10 +148,14 @@ class _ThisThread(threading.local):
 this_thread = _ThisThread()
 
 
-def new_waiter() -> Waiter:
-    """Make the kind of waiter that suits the caller."""
+def new_waiter(brief: bool = False) -> Waiter:
+    """Make the kind of waiter that suits the caller.
+
+    `brief` is a hint that a task which is ready to run will end the wait. On asyncio it is then
+    cheaper to yield to that task once than to be woken by it.
+    """
     if (loop := asyncio_loop()) is not None:
-        return _AsyncioWaiter(loop)
+        return _AsyncioWaiter(loop, brief)
     if "trio" in sys.modules and (token := trio_token()) is not None:
         return _TrioWaiter(token)
     return this_thread.waiter_type()

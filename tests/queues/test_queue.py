@@ -1,6 +1,7 @@
 """Moving items, and the order in which waiters are served."""
 
 import gc
+import itertools
 import weakref
 
 import anyio
@@ -9,7 +10,7 @@ import pytest
 from asyncpipe import FIFOQueue, OutOfRangeError, PriorityQueue, Queue, RandomShuffleQueue
 
 from ..helpers import until
-from .waiters import holding, waiters
+from .waiters import holding, in_line, waiters
 
 
 async def test_any_object_comes_out_in_the_order_it_went_in():
@@ -158,6 +159,48 @@ async def test_consumers_that_met_in_line_do_not_stay_in_it_and_none_is_left_out
     # Two leave one item for each of them in line behind the third, and the rest is free for all.
     assert len(takers) == 30
     assert min(map(takers.count, "abc")) >= 2
+
+
+async def test_a_crowd_moves_many_items_for_each_task_switch():
+    queue = FIFOQueue(64)
+    received = []
+
+    async def produce(name):
+        for number in range(1000):
+            await queue.enqueue((name, number))
+
+    async def consume(name):
+        for _ in range(1000):
+            received.append((name, *await queue.dequeue()))
+
+    async with anyio.create_task_group() as group:
+        for name in "abcd":
+            group.start_soon(produce, name)
+            group.start_soon(consume, name)
+    for name in "abcd":
+        assert [number for _, maker, number in received if maker == name] == list(range(1000))
+    takers = [taker for taker, _, _ in received]
+    assert len(list(itertools.groupby(takers))) < len(takers) / 12
+
+
+async def test_a_line_that_has_halted_again_is_not_passed():
+    queue = FIFOQueue(None)
+    received = []
+
+    async def consume():
+        async for item in queue:
+            received.append(item)
+
+    async with anyio.create_task_group() as group:
+        for _ in range(3):
+            group.start_soon(consume)
+        for end in (30, 60):
+            await until(lambda: in_line(queue) == 3 and not queue.size())
+            holding(queue, *range(end - 30, end))
+            with pytest.raises(anyio.WouldBlock):
+                queue.dequeue_nowait()
+        queue.close()
+    assert received == list(range(60))
 
 
 async def test_a_small_dequeue_waits_behind_a_large_one(kind):
