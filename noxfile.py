@@ -28,6 +28,7 @@ def types(session):
     install(session, LIGHT_EXTRAS, "types")
     session.run("mypy")
     session.run("mypy", "tests/typed_chain.py")
+    session.run("lint-imports")
 
 
 @nox.session
@@ -42,7 +43,7 @@ def lowest(session):
     """The light suite on the lowest version that each dependency is declared with."""
     project = PROJECT["project"]
     extras = [each for name in LIGHT_EXTRAS for each in project["optional-dependencies"][name]]
-    pins = [each.replace(">=", "==") for each in project["dependencies"] + extras]
+    pins = [each.partition(",")[0].replace(">=", "==") for each in project["dependencies"] + extras]
     session.install("-e", ".", *pins, *nox.project.dependency_groups(PROJECT, "test"))
     session.run("pytest", *session.posargs)
 

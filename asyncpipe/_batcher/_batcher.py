@@ -15,9 +15,7 @@ import anyio
 import anyio.lowlevel
 
 from .. import _checks
-from .._coordination import Coordinator
-from .._coordination._crew import is_unwinding
-from .._coordination._functions import is_async
+from .._coordination import Coordinator, crew_of, is_async, is_unwinding
 from .._errors import LaggardsError, OverloadedError
 from .._waiting import (
     Waiter,
@@ -36,6 +34,8 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 logger = logging.getLogger("asyncpipe")
+
+_CLEANUP_SECONDS = 0.5  # for a cancelled coroutine, as for a thread of the executor
 
 
 class Batcher(Generic[T, R]):
@@ -211,7 +211,7 @@ class Batcher(Generic[T, R]):
                 await self._drain()
             finally:
                 self._dispatcher.abort("it was cancelled")
-                coord._members().cancel_tasks()
+                await crew_of(coord).wind_down(_CLEANUP_SECONDS)
 
     async def _drain(self) -> None:
         name = self._model.name

@@ -9,11 +9,9 @@ from typing import Any
 import anyio
 
 from .. import _checks
-from .._coordination._crew import is_unwinding, uncancelled
-from .._coordination._functions import is_async, name_of
+from .._coordination import discard, is_async, is_unwinding, isolated, name_of, uncancelled
 from .._errors import add_note, as_failure, unwrap_stop_iteration
-from .._offload import ProcessExecutor, ThreadExecutor
-from .._offload._submit import submitter
+from .._offload import ProcessExecutor, ThreadExecutor, submitter
 from .._waiting import new_waiter
 
 _IDLE_POOL_GRACE = 10.0
@@ -66,7 +64,9 @@ class Model:
                 if (error := future.exception()) is not None:
                     return None, self.failure(error)
                 returned = future.result()
-            return (await returned if isinstance(returned, CoroutineType) else returned), None
+            return (
+                await isolated(returned) if isinstance(returned, CoroutineType) else returned
+            ), None
         except BaseException as error:
             # On the loop's thread, these two may come from a signal and be meant for the program.
             if is_unwinding(error) or isinstance(error, KeyboardInterrupt | SystemExit):
@@ -125,5 +125,5 @@ def _has_rows(value: Any) -> bool:
 
 def _close_coroutine(future: Future[Any]) -> None:
     """Nobody will await the coroutine that a plain function may have returned."""
-    if future.exception() is None and isinstance(returned := future.result(), CoroutineType):
-        returned.close()
+    if future.exception() is None:
+        discard(future.result())

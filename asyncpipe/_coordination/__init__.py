@@ -1,8 +1,35 @@
 """Tasks and threads that stop together."""
 
-from ._coordinator import Coordinator
+from ._coordinator import Coordinator, cleanups_of, crew_of, enclosing
+from ._crew import Crew
+from ._crossing import await_on_loop, call_from_task, call_in_thread, discard
 from ._functions import context_for_thread, is_async, name_of
 from ._looper import Looper
-from ._runner import QueueRunner
+from ._runner import QueueRunner, own_ops, was_started
+from ._task import AsyncAction, Task, is_unwinding, isolated, this_task, timed_out, uncancelled
 
-__all__ = ["Coordinator", "Looper", "QueueRunner", "context_for_thread", "is_async", "name_of"]
+__all__ = [
+    "AsyncAction",
+    "Coordinator",
+    "Crew",
+    "Looper",
+    "QueueRunner",
+    "Task",
+    "await_on_loop",
+    "call_from_task",
+    "call_in_thread",
+    "cleanups_of",
+    "context_for_thread",
+    "crew_of",
+    "discard",
+    "enclosing",
+    "is_async",
+    "is_unwinding",
+    "isolated",
+    "name_of",
+    "own_ops",
+    "this_task",
+    "timed_out",
+    "uncancelled",
+    "was_started",
+]

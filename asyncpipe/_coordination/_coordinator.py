@@ -9,24 +9,35 @@ import threading
 from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
 from types import TracebackType
-from typing import TYPE_CHECKING, Any, Self, TypeVarTuple
+from typing import Any, Protocol, Self, TypeVarTuple
+from weakref import WeakSet
 
 import anyio
 import anyio.lowlevel
 
 from .. import _checks
 from .._errors import LaggardsError, note_further
-from ._crew import AsyncAction, Crew, Task, await_on_loop
+from .._waiting import Signal, now
+from ._crew import Crew
+from ._crossing import await_on_loop
 from ._functions import is_async, name_of
-from ._stop import StopFlag, log_late_failure, logger
-
-if TYPE_CHECKING:
-    from ._looper import Looper
+from ._stop import StopFlag, logger
+from ._task import AsyncAction, Task, is_unwinding
 
 Args = TypeVarTuple("Args")
 
 # The innermost Coordinator that the caller works under.
 enclosing: contextvars.ContextVar[Coordinator] = contextvars.ContextVar("asyncpipe coordinator")
+
+
+_INTERRUPTED_GRACE = 0.5  # how long members get to end once their tasks are cancelled
+_LONGEST_SILENCE = 2.0  # after which an error that has not been raised is logged
+
+
+class _Looping(Protocol):
+    """A `Looper`."""
+
+    _coord: Coordinator
 
 
 class Coordinator(StopFlag):
@@ -39,8 +50,6 @@ class Coordinator(StopFlag):
     Outside cancellation and Ctrl-C cancel the tasks at once, and do not wait out the grace period.
     """
 
-    _interrupted_grace = 0.5  # how long threads then get to notice the stop
-
     def __init__(
         self,
         clean_stop_exception_types: Iterable[type[BaseException]] | None = None,
@@ -49,9 +58,12 @@ class Coordinator(StopFlag):
     ) -> None:
         super().__init__(clean_stop_exception_types)
         self._grace = _checks.seconds("stop_grace_period_secs", stop_grace_period_secs)
-        self._crew = Crew(None, self._lock, log_late_failure)
+        self._crew = Crew(self._report, self._lock)
+        self._cancel_on_stop: WeakSet[Task] = WeakSet()
         self._body: anyio.CancelScope | None = None
         self._stopped_at = self._failed_at = math.inf  # by the loop's clock
+        self._logged_failure_at = math.inf
+        self._news = Signal()  # of those times
         self._joiners = 0
         self._cleanups: set[Callable[[], None]] = set()  # called when the block is left
 
@@ -59,11 +71,11 @@ class Coordinator(StopFlag):
         if self._body is not None:
             raise RuntimeError("a Coordinator can be entered only once")
         self._group = await anyio.create_task_group().__aenter__()
-        self._body = anyio.CancelScope().__enter__()
         self._token = enclosing.set(self)
-        with self._lock:
-            self._crew = Crew(self._group, self._lock, self._report, self._crew.threads)
-            self._watch_clock()
+        await self._crew.open()
+        self._body = anyio.CancelScope().__enter__()
+        self._group.start_soon(self._keep_watch, name="asyncpipe coordinator")
+        self._watch_clock()
         return self
 
     async def __aexit__(
@@ -110,11 +122,11 @@ class Coordinator(StopFlag):
         if is_async(fn):
             raise TypeError(f"fn must be a plain function (use start_soon), got {fn!r}")
         name = name or name_of(fn)
-        run = partial(self._call_in_thread, partial(fn, *args), name, False)
+        run = partial(self._call_in_thread, partial(fn, *args), name)
         with self._lock:
             return self._crew.start_thread(run, name)
 
-    def register_thread(self, thread: threading.Thread | Looper) -> None:
+    def register_thread(self, thread: threading.Thread | _Looping) -> None:
         """Have `join` wait for a thread that is started elsewhere."""
         if isinstance(thread, threading.Thread):
             with self._lock:
@@ -124,7 +136,7 @@ class Coordinator(StopFlag):
 
     async def join(
         self,
-        threads: Iterable[threading.Thread | Looper] | None = None,
+        threads: Iterable[threading.Thread | _Looping] | None = None,
         stop_grace_period_secs: float | None = None,
     ) -> None:
         """Wait until all tasks and threads have ended, then raise the reported error, once.
@@ -135,7 +147,7 @@ class Coordinator(StopFlag):
         grace = _checks.optional_seconds("stop_grace_period_secs", stop_grace_period_secs)
         for thread in threads or ():
             self.register_thread(thread)
-        if any(task.id == anyio.get_current_task().id for task in tuple(self._crew.tasks)):
+        if any(task.is_current() for task in tuple(self._crew.tasks)):
             raise RuntimeError("a task cannot join its own Coordinator")
         await self._wait_for_members(self._grace if grace is None else grace)
         try:
@@ -148,20 +160,19 @@ class Coordinator(StopFlag):
         state = "joined" if self._joined else "stopping" if self.should_stop() else "running"
         return f"<Coordinator, {state}>"
 
-    def _members(self) -> Crew:
-        return self._crew
-
     def _start_task(self, run: AsyncAction, name: str, cancel_on_stop: bool) -> Task:
         with self._lock:
-            task = self._crew.start_task(run, name, cancel_on_stop=cancel_on_stop)
-            if cancel_on_stop and self.should_stop():
-                self._crew.cancel(task)
+            task = self._crew.start_task(run, name)
+            if cancel_on_stop:
+                self._cancel_on_stop.add(task)
+                if self.should_stop():
+                    self._crew.cancel(task)
         return task
 
-    def _call_in_thread(self, fn: Callable[[], Any], name: str, cancel_on_stop: bool) -> None:
+    def _call_in_thread(self, fn: Callable[[], Any], name: str) -> None:
         """Call a plain function here, and await on the loop the coroutine that it may return."""
         if (result := fn()) is not None and inspect.isawaitable(result):
-            await_on_loop(result, lambda run: self._start_task(run, name, cancel_on_stop))
+            await_on_loop(result, lambda run: self._start_task(run, name, False))
 
     def _is_interrupted(self) -> bool:
         """Return whether Ctrl-C struck in one of the tasks, as it can on trio."""
@@ -170,7 +181,7 @@ class Coordinator(StopFlag):
     def _state_changed(self) -> None:
         if self.should_stop():
             for task in tuple(self._crew.tasks):
-                if task.cancel_on_stop:
+                if task in self._cancel_on_stop:
                     self._crew.cancel(task)
         else:
             self._stopped_at = self._failed_at = math.inf
@@ -180,13 +191,49 @@ class Coordinator(StopFlag):
     def _watch_clock(self) -> None:
         """Start the grace periods that are due. The body's does not run while it is in `join`."""
         with self._lock:
-            now = anyio.current_time()
+            moment = self._crew.group.now() if self._crew.is_open else now()
             is_failing = self._error is not None and not self._error_was_raised
-            self._stopped_at = min(self._stopped_at, now) if self.should_stop() else math.inf
-            self._failed_at = min(self._failed_at, now) if is_failing else math.inf
-            if self._body is not None and not self._crew.dismissed:
+            self._stopped_at = min(self._stopped_at, moment) if self.should_stop() else math.inf
+            self._failed_at = min(self._failed_at, moment) if is_failing else math.inf
+            if self._body is not None and self._crew.is_open:
                 deadline = math.inf if self._joiners else self._failed_at + self._grace
-                self._body.deadline = now if self._is_interrupted() else deadline
+                self._body.deadline = moment if self._is_interrupted() else deadline
+        self._news.wake_all()
+
+    async def _keep_watch(self) -> None:
+        """The block's one task inside the scopes around it, whose cancellation it passes on."""
+        while self._crew.is_open:
+            try:
+                since, patience = self._failed_at, self._break_silence()
+                await self._news.wait(
+                    lambda: self._failed_at != since or not self._crew.is_open,  # noqa: B023
+                    None if patience == math.inf else patience,
+                )
+            except BaseException as error:
+                if not is_unwinding(error) or isinstance(error, GeneratorExit):
+                    raise
+                # Otherwise it is a shutdown handler, which cancels the other tasks itself.
+                if anyio.current_effective_deadline() == -math.inf:
+                    return self._crew.cancel_tasks()
+        return None
+
+    def _break_silence(self) -> float:
+        """Log an error that has waited too long to be raised. Return the seconds until then."""
+        with self._lock:
+            error, since = self._error, self._failed_at
+            if error is None or since in (math.inf, self._logged_failure_at):
+                return math.inf
+            if (patience := since + _LONGEST_SILENCE - now()) > 0:
+                return patience
+            self._logged_failure_at = since
+            names = [task.name for task in self._crew.tasks] + self._crew.thread_names()
+        logger.error(
+            "%r will be raised once these have ended: %s",
+            error,
+            ", ".join(names if self._joiners else ["the Coordinator's block", *names]),
+            exc_info=error,
+        )
+        return math.inf
 
     async def _wait_for_members(self, grace: float) -> None:
         crew = self._crew
@@ -196,13 +243,19 @@ class Coordinator(StopFlag):
             await anyio.lowlevel.checkpoint()
             while not await crew.wait(None, until=self.should_stop):
                 self._watch_clock()
-                time_left = max(0.0, self._stopped_at + grace - anyio.current_time())
-                await crew.wait(time_left, lambda: self._is_interrupted() or not self.should_stop())
-                if self.should_stop():  # or else `clear_stop` has called off the grace period
-                    interrupted = self._is_interrupted()
-                    await (self._wind_down() if interrupted else self._remove_laggards(grace))
+                if self._is_interrupted():
+                    await self._wind_down()
                     break
+                time_left, since = self._stopped_at + grace - now(), self._error
+                if time_left <= 0:
+                    await self._remove_laggards(grace)
+                    break
+                await crew.wait(  # `clear_stop` calls the grace period off
+                    min(time_left, self._break_silence()),
+                    lambda: self._error is not since or not self.should_stop(),  # noqa: B023
+                )
         finally:
+            since = None
             self._joiners -= 1
             self._watch_clock()
 
@@ -210,21 +263,23 @@ class Coordinator(StopFlag):
         crew = self._crew
         tasks = tuple(crew.tasks)
         laggards = [task.name for task in tasks if not task.cancelled] + crew.abandon_threads()
-        crew.cancel_tasks()
+        for task in tasks:  # one that the stop cancelled has had the grace period for its cleanup
+            task.cancel_for_good() if task.cancelled else task.cancel()
         if laggards:
             message = f"still running {grace:g} s after the stop: {', '.join(laggards)}"
             self._stop(LaggardsError(message, laggards))
-        await crew.changed.wait(lambda: not any(task in crew.tasks for task in tasks))
+
+        def have_ended() -> bool:
+            return not any(task in crew.tasks for task in tasks)
+
+        if not await crew.changed.wait(have_ended, _INTERRUPTED_GRACE):
+            for task in tasks:
+                task.cancel_for_good()
+            await crew.changed.wait(have_ended)
 
     async def _wind_down(self) -> None:
         self._report(None)
-        self._crew.cancel_tasks()
-        try:
-            with anyio.CancelScope(shield=True):
-                await self._crew.wait(min(self._grace, self._interrupted_grace))
-        finally:
-            if names := self._crew.abandon_threads():
-                logger.warning("abandoned threads that are still running: %s", ", ".join(names))
+        await self._crew.wind_down(min(self._grace, _INTERRUPTED_GRACE))
 
     async def _end_members(self, raised: BaseException | None) -> BaseException | None:
         """Stop and join, given what the body raised. Return the cancellation or Ctrl-C, if any."""
@@ -243,19 +298,25 @@ class Coordinator(StopFlag):
                 await self._wind_down()
         except BaseException as error:  # a second interruption: wait for threads no longer
             interruption = error
-        self._crew.dismiss()
-        try:
-            # No exception is let into the group, which would wrap it in an ExceptionGroup.
-            await self._group.__aexit__(None, None, None)
-        except BaseExceptionGroup as group:  # Ctrl-C, in the few lines around a task
-            interruption = group.exceptions[0]
-        except BaseException as error:
-            if interruption is None or isinstance(error, KeyboardInterrupt):
-                interruption = error
+        for close in (self._close_crew, partial(self._group.__aexit__, None, None, None)):
+            try:
+                # No exception is let into the group, which would wrap it in an ExceptionGroup.
+                await close()
+            except BaseExceptionGroup as group:  # Ctrl-C, in the few lines around a task
+                interruption = group.exceptions[0]
+            except BaseException as error:
+                if interruption is None or isinstance(error, KeyboardInterrupt):
+                    interruption = error
         try:
             return interruption
         finally:
             del interruption, raised
+
+    async def _close_crew(self) -> None:
+        try:
+            await self._crew.close()
+        finally:
+            self._news.wake_all()
 
     def _settle(self, interruption: BaseException | None) -> BaseException | None:
         """Let go of all that the block held, and return what it must raise."""
@@ -264,7 +325,6 @@ class Coordinator(StopFlag):
             # The error's traceback leads back here, so keeping it would keep its frames alive.
             self._error, self._left = None, True
             self._stop_callbacks.clear()
-            self._crew = Crew(None, self._lock, log_late_failure)
         while self._cleanups:
             self._cleanups.pop()()
         if enclosing.get(None) is self:
@@ -274,3 +334,12 @@ class Coordinator(StopFlag):
             note_further(interruption, failure)
             return interruption
         return interruption if failure is None else failure
+
+
+def crew_of(coord: Coordinator) -> Crew:
+    return coord._crew
+
+
+def cleanups_of(coord: Coordinator) -> set[Callable[[], None]]:
+    """What is in this set when the Coordinator's block is left gets called."""
+    return coord._cleanups

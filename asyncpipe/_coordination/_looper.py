@@ -10,10 +10,11 @@ from typing import Any, Self
 import anyio
 
 from .. import _checks
-from .._waiting import Signal, block_on, new_waiter, take_turns
+from .._waiting import Signal, block_on, now, take_turns
 from ._coordinator import Coordinator
-from ._crew import call_from_task
+from ._crossing import call_from_task
 from ._functions import is_async, name_of
+from ._task import isolated
 
 
 class Looper:
@@ -72,7 +73,7 @@ class Looper:
         """Start the calls, as a member of the Coordinator."""
         if self._started:
             raise RuntimeError(f"looper {self.name!r} can be started only once")
-        self._coord._members()._refuse_if_dismissed()
+        self._coord._crew.require_open()
         self._started = self._alive = True
         overridden = type(self).run_loop is not Looper.run_loop
         if is_async(self.run_loop if overridden else self._target):
@@ -110,7 +111,7 @@ class Looper:
 
     async def _live(self, in_task: bool) -> None:
         """The whole life, in a task or, since its waits then block, in a thread."""
-        coord, now = self._coord, new_waiter().now
+        coord = self._coord
         self._task_id = anyio.get_current_task().id if in_task else None
         try:
             with coord.stop_on_exception():
@@ -118,9 +119,9 @@ class Looper:
                 first, ticks = now(), 0
                 while not coord.should_stop():
                     if in_task:
-                        await self.run_loop()
+                        await isolated(self.run_loop())
                     else:
-                        coord._call_in_thread(self.run_loop, self.name, False)
+                        coord._call_in_thread(self.run_loop, self.name)
                     pause = 0.0
                     if self._interval:
                         ticks = max(ticks + 1, math.ceil((now() - first) / self._interval))
@@ -136,6 +137,6 @@ class Looper:
         if getattr(hook, "__func__", None) is getattr(Looper, name):
             return
         if in_task:
-            await call_from_task(self._coord._members(), hook, self.name)
+            await call_from_task(self._coord._crew, hook, self.name)
         else:
-            self._coord._call_in_thread(hook, self.name, False)
+            self._coord._call_in_thread(hook, self.name)

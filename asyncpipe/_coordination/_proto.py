@@ -5,13 +5,10 @@ from __future__ import annotations
 import functools
 import re
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from .. import _checks
 from .._errors import EnqueueCancelledError, OutOfRangeError, QueueClosedError
-
-if TYPE_CHECKING:
-    from ._runner import QueueRunner
 
 _CODES: dict[type[BaseException], list[int]] = {
     EnqueueCancelledError: [1],
@@ -42,7 +39,25 @@ message_type {
 """
 
 
-def named_ops(runner: QueueRunner) -> list[tuple[str, Any]]:
+class Runner(Protocol):
+    """What a message is made from: a `QueueRunner`."""
+
+    _default_close_op: Any
+    _default_cancel_op: Any
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def enqueue_ops(self) -> list[Any]: ...
+    @property
+    def close_op(self) -> object: ...
+    @property
+    def cancel_op(self) -> object: ...
+    @property
+    def queue_closed_exception_types(self) -> tuple[type[BaseException], ...]: ...
+
+
+def named_ops(runner: Runner) -> list[tuple[str, Any]]:
     """Return the enqueue ops, the close op and the cancel op, each with its name."""
     queue = runner.name
     ops = [*runner.enqueue_ops, runner.close_op, runner.cancel_op]
@@ -64,7 +79,7 @@ def named_ops(runner: QueueRunner) -> list[tuple[str, Any]]:
     return [(name_for(op, spare), op) for op, spare in zip(ops, spare_names, strict=True)]
 
 
-def describe(runner: QueueRunner, export_scope: str | None) -> Any:
+def describe(runner: Runner, export_scope: str | None) -> Any:
     prefix = _prefix("export_scope", export_scope)
     if not runner.name.startswith(prefix):
         return None

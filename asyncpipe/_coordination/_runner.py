@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import inspect
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
@@ -11,11 +12,13 @@ from typing import Any, Self
 from .. import _checks
 from .._errors import EnqueueCancelledError, OutOfRangeError, add_note, unwrap_stop_iteration
 from .._queues import Queue, before_dequeue_waits
-from .._waiting import Stop, stoppable, take_turns
-from . import _proto
+from .._waiting import Stop, block_on, stoppable, take_turns
 from ._coordinator import Coordinator
-from ._crew import is_unwinding, uncancelled
+from ._crossing import await_on_loop
 from ._functions import is_async, name_of
+from ._idling import Idling
+from ._proto import describe, named_ops, resolve
+from ._task import AsyncAction, is_unwinding, isolated, uncancelled
 
 Op = Callable[[], object]
 
@@ -126,7 +129,7 @@ class QueueRunner:
         Ops are named by `__name__`, or else `<queue name>_enqueue_<index>`. `export_scope` is
         taken off the names; if the queue lies outside it, the result is `None`.
         """
-        return _proto.describe(self, export_scope)
+        return describe(self, export_scope)
 
     @classmethod
     def from_proto(
@@ -136,10 +139,10 @@ class QueueRunner:
 
         `import_scope` is put before each name. Nothing is imported or unpickled.
         """
-        return cls(*_proto.resolve(message_or_bytes, objects, import_scope))
+        return cls(*resolve(message_or_bytes, objects, import_scope))
 
     def _start(self, coord: Coordinator, *, alone: bool) -> bool:
-        coord._members()._refuse_if_dismissed()
+        coord._crew.require_open()
         with self._lock:
             if self._running:
                 return False
@@ -147,6 +150,18 @@ class QueueRunner:
         before_dequeue_waits(self._queue, None)
         _Shift(self, coord, alone).start()
         return True
+
+
+def was_started(runner: QueueRunner) -> bool:
+    return runner._was_started
+
+
+def own_ops(runner: QueueRunner) -> list[tuple[str, Op]]:
+    """Return the ops that the runner was given, each with its name in a `QueueRunnerDef`."""
+    defaults = runner._default_close_op, runner._default_cancel_op
+    return [
+        (name, op) for name, op in named_ops(runner) if all(op is not each for each in defaults)
+    ]
 
 
 class _Shift:
@@ -170,15 +185,31 @@ class _Shift:
         return self._was_stopped or self._coord.should_stop()
 
     async def _repeat_in_task(self, op: Any, name: str) -> None:
+        idling = Idling(name, self._runner.queue)
+        idling.watch()
         with self._guard(name):
             while not self._is_over():
-                await op()
+                await isolated(op())
+                if pause := idling.pause():
+                    await self._coord.wait_for_stop(pause)
                 await take_turns()
 
     def _repeat_in_thread(self, op: Op, name: str) -> None:
+        async def watched(run: AsyncAction) -> None:
+            idling.watch()
+            await run()
+
+        def start(run: AsyncAction) -> None:
+            self._coord._start_task(partial(watched, run), name, True)
+
+        idling = Idling(name, self._runner.queue)
+        idling.watch()
         with self._guard(name), stoppable(self._threads):
             while not self._is_over():
-                self._coord._call_in_thread(op, name, True)
+                if (result := op()) is not None and inspect.isawaitable(result):
+                    await_on_loop(result, start)
+                if pause := idling.pause():
+                    block_on(self._coord.wait_for_stop(pause))
 
     @contextlib.contextmanager
     def _guard(self, name: str) -> Iterator[None]:

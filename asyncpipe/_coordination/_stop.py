@@ -121,7 +121,7 @@ class StopFlag:
         if error is first:
             return False
         if self._left:
-            log_late_failure(error)
+            logger.error("an abandoned thread failed", exc_info=error)
             return False
         if first is not None and not self._error_was_raised:
             if not isinstance(error, KeyboardInterrupt):
@@ -150,7 +150,3 @@ class BlockingCoordinator:
         """Return true once a stop is requested, or false after `timeout` seconds."""
         refuse_on_loop("await coord.wait_for_stop()")
         return block_on(self._coord.wait_for_stop(timeout))
-
-
-def log_late_failure(error: BaseException) -> None:
-    logger.error("an abandoned thread failed", exc_info=error)

@@ -1,4 +1,4 @@
-"""Pipelines: a description (`_pipeline`, `_stages`), its plan (`_plan`) and a run (`_run`)."""
+"""What users hold: a Pipeline, the functions that start one, a Run and its saved state."""
 
 from ._pipeline import Pipeline
 from ._readers import (

@@ -25,19 +25,32 @@ from typing import (
 
 from .. import _checks
 from .._collate import pad, stack, unstack
-from .._coordination._functions import is_async, name_of
-from ._engine import Engine
-from ._monitor import Trace, progress_bar
+from .._coordination import is_async, name_of
+from .._engine import Stage
+from .._stages import (
+    Batch,
+    Bucket,
+    Cache,
+    Chain,
+    Described,
+    Filter,
+    FlatMap,
+    Interleave,
+    Map,
+    Permute,
+    Prefetch,
+    Repeat,
+    Shard,
+    Share,
+    Shuffle,
+    Slice,
+    Sliced,
+    Zip,
+    beneath,
+    called,
+    refuse_to_shard,
+)
 from ._run import Run, known_length
-from ._stage import Described, Stage, called
-from ._stages.batches import Batch, Bucket
-from ._stages.combine import Chain, Zip
-from ._stages.mapping import Map
-from ._stages.nested import FlatMap, Interleave
-from ._stages.passes import Cache, Prefetch, Repeat
-from ._stages.select import Filter, Shard, Sliced, refuse_to_shard
-from ._stages.shuffle import Shuffle
-from ._stages.views import Permute, Share, Slice
 from ._state import begin
 
 if TYPE_CHECKING:
@@ -76,7 +89,7 @@ class Pipeline(Described, Generic[T_co]):
     def __init__(self, stage: Stage) -> None:
         if not isinstance(stage, Stage):
             raise TypeError("make a pipeline with asyncpipe.source(...), not Pipeline(...)")
-        self._stage = stage
+        super().__init__(stage)
         self._plain_opens = 0
 
     @overload
@@ -125,7 +138,7 @@ class Pipeline(Described, Generic[T_co]):
             raise TypeError(f"name must be a string, got {name!r}")
         stage = Map(
             (self._stage,),
-            fn,
+            fn=fn,
             label=name or ("map" if name_of(fn) == "<lambda>" else name_of(fn)),
             concurrency=None
             if concurrency == "auto"
@@ -170,7 +183,7 @@ class Pipeline(Described, Generic[T_co]):
         """Keep the items for which `fn(item)` is true."""
         _checks.function("fn", fn)
         if is_async(fn):
-            return Pipeline(Map((self._stage,), fn, called("filter", fn), filters=True))
+            return Pipeline(Map((self._stage,), called("filter", fn), fn=fn, filters=True))
         return Pipeline(Filter((self._stage,), fn))
 
     def flat_map(self, fn: Callable[[T_co], Many[U] | Awaitable[Many[U]]]) -> Pipeline[U]:
@@ -200,7 +213,7 @@ class Pipeline(Described, Generic[T_co]):
         if buffer_size is not None:
             size = _checks.integer("buffer_size", buffer_size)
             return Pipeline(Shuffle((self._stage,), size, seed))
-        if (stage := self._stage.beneath(Permute(seed))) is None:
+        if (stage := beneath(self._stage, Permute(seed))) is None:
             raise ValueError(
                 "shuffle() needs a buffer_size, unless it follows a sequence source with only "
                 f"plain maps between: here it follows stage {self._stage.name!r}"
@@ -292,7 +305,7 @@ class Pipeline(Described, Generic[T_co]):
         _checks.one_of("remainder", remainder, ("keep", "pad", "drop"))
         refuse_to_shard(self._stage)
         share = Share(count, index, remainder)
-        return Pipeline(self._stage.beneath(share) or Shard((self._stage,), share))
+        return Pipeline(beneath(self._stage, share) or Shard((self._stage,), share))
 
     def take(self, n: int) -> Pipeline[T_co]:
         """Keep the first `n` items, and then stop the stages before."""
@@ -344,19 +357,15 @@ class Pipeline(Described, Generic[T_co]):
         budget = _checks.optional_integer("max_buffer_bytes", max_buffer_bytes) or math.inf
         if not isinstance(trace, str | os.PathLike | None):
             raise TypeError(f"trace must be a path, got {trace!r}")
-        engine = Engine(
-            self._stage,
-            begin(self._stage, epoch, state),
-            budget,
-            progress_bar() if progress else None,
-            None if trace is None else Trace(trace),
+        run: Run[T_co] = Run(
+            self._stage, begin(self._stage, epoch, state), budget, trace, background, progress
         )
         self._plain_opens += epoch is None and state is None
         if epoch is None and state is None and self._plain_opens == 2 and self._is_seeded():
             logger.warning(
                 "this seeded pipeline will repeat itself: pass open(epoch=...) to vary it"
             )
-        return Run(engine, bool(background))
+        return run
 
     async def to_list(self) -> list[T_co]:
         """Run the pipeline and collect its items."""
@@ -386,10 +395,10 @@ class Pipeline(Described, Generic[T_co]):
         return f"<Pipeline: {' -> '.join(stage.name for stage in self._stage.walk())}>"
 
     def _slice(self, part: Slice) -> Pipeline[T_co]:
-        return Pipeline(self._stage.beneath(part) or Sliced((self._stage,), part))
+        return Pipeline(beneath(self._stage, part) or Sliced((self._stage,), part))
 
     def _is_seeded(self) -> bool:
-        return any(seed is not None for stage in self._stage.walk() for seed in stage.seeds)
+        return any(seed is not None for stage in self._stage.walk() for seed in stage.traits.seeds)
 
 
 def checked_seed(seed: object) -> int | None:

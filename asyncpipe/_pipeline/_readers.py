@@ -4,14 +4,11 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict, Unpack
 
 from .. import _checks
+from .._stages import ListFiles, Read, ReadInTurn, read_in_turn
 from ._pipeline import Pipeline, checked_seed
-from ._stages.files import ListFiles, Read
-from ._stages.nested import Interleave
-from ._stages.sources import Indexed
 
 if TYPE_CHECKING:
     from .._formats import Format
@@ -146,22 +143,11 @@ def _reader(
     read = Read(
         (files,), name, make_format(max_record_bytes=max_record_bytes, **own), on_error == "skip"
     )
-    if (cycle_length := _checks.integer("cycle_length", cycle_length)) == 1:
-        return Pipeline(read)
-
-    def read_one(file: object) -> Pipeline[Any]:
-        return Pipeline(replace(read, inputs=(Indexed((), [file]),)))
-
-    return Pipeline(_ReadInTurn((files,), read_one, name, cycle_length, 1, read))
+    cycle_length = _checks.integer("cycle_length", cycle_length)
+    return Pipeline(read if cycle_length == 1 else read_in_turn(read, cycle_length))
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class _ReadInTurn(Interleave):
-    read: Read
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        return {**self.read.settings, "cycle_length": self.cycle_length}
+_ReadInTurn = ReadInTurn  # as older pickles name it
 
 
 def _listing(

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
+import os
 import sys
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Generic, Self, TypeVar
 
-from .._coordination._crew import is_unwinding
+from .._coordination import is_unwinding
+from .._engine import Engine, LoopThread, Stage, Statistics
 from .._errors import CheckpointError
+from .._stages import ListFiles
 from .._waiting import (
     ThreadWaiter,
     Waiter,
@@ -20,10 +23,8 @@ from .._waiting import (
     next_check_in,
     refuse_on_loop,
 )
-from ._background import LoopThread
-from ._engine import Engine
-from ._stage import Stage
-from ._statistics import Statistics
+from ._progress import Progress
+from ._state import Start
 
 T_co = TypeVar("T_co", covariant=True)
 
@@ -36,15 +37,30 @@ class Run(Generic[T_co]):
     stage and discards what was read ahead.
     """
 
-    def __init__(self, engine: Engine, background: bool) -> None:
-        self._engine = engine
+    def __init__(
+        self,
+        stage: Stage,
+        start: Start,
+        max_buffer_bytes: float,
+        trace: str | os.PathLike[str] | None,
+        background: bool,
+        progress: bool,
+    ) -> None:
+        self._engine = engine = Engine(
+            stage, start.setting, start.position, max_buffer_bytes, trace
+        )
+        if listings := [node for node in engine.nodes if type(node.stage) is ListFiles]:
+            engine.prepare = partial(start.look_at_files, listings)
+        self._stage = stage
+        self._start = start
         self._background = background
-        self._host: contextlib.AbstractAsyncContextManager[None] | None = None
+        self._progress = Progress() if progress else None
+        self._host: Engine | LoopThread | None = None
         self._take: Callable[[], T_co] = _not_open
 
     async def __aenter__(self) -> Self:
         await self._enter(
-            LoopThread(self._engine, new_waiter) if self._background else self._engine.running()
+            LoopThread(self._engine, new_waiter) if self._background else self._engine
         )
         return self
 
@@ -53,12 +69,10 @@ class Run(Generic[T_co]):
     ) -> None:
         assert self._host is not None
         self._take = _not_open
+        if self._progress is not None:
+            self._progress.close()
         try:
-            # The consumer's own errors are no business of the stages. An interruption is.
-            if isinstance(error, Exception | GeneratorExit | None):
-                await self._host.__aexit__(None, None, None)
-            else:
-                await self._host.__aexit__(kind, error, tb)
+            await self._host.__aexit__(kind, error, tb)
         except BaseException as other:
             # As in a task group, an error goes before a cancellation, which a scope would swallow.
             if not (isinstance(error, Exception) and is_unwinding(other)):
@@ -87,7 +101,7 @@ class Run(Generic[T_co]):
                 return self._take()
             except IndexError:
                 pass
-            if not await self._wait(new_waiter):
+            if not await self._engine.wait(new_waiter) and self._take is not _not_open:
                 raise StopAsyncIteration
 
     def __iter__(self) -> Self:
@@ -99,12 +113,15 @@ class Run(Generic[T_co]):
                 return self._take()
             except IndexError:
                 pass
-            if not block_on(self._wait(self._blocking_waiter)):
+            if (
+                not block_on(self._engine.wait(self._blocking_waiter))
+                and self._take is not _not_open
+            ):
                 raise StopIteration
 
     def __len__(self) -> int:
         """How many items this run delivers in all: after a resume, those that remained."""
-        return max(0, known_length(self._engine.plan.stage) - self._engine.root.first)
+        return max(0, known_length(self._stage) - self._engine.first)
 
     def __bool__(self) -> bool:
         return True
@@ -114,15 +131,12 @@ class Run(Generic[T_co]):
 
         It can be taken inside the block or after it.
         """
-        engine = self._engine
-        if engine.timing_dependent is not None:
+        if (name := self._engine.timing_dependent()) is not None:
             raise CheckpointError(
-                f"cannot save a state: the output of stage {engine.timing_dependent!r} depends on "
-                "timing, so a resumed run could not repeat it"
+                f"cannot save a state: the output of stage {name!r} depends on timing, so a "
+                "resumed run could not repeat it"
             )
-        if not hasattr(engine, "outlet"):
-            return engine.start.save(engine.start.position, engine.start.fingerprints)
-        return engine.start.save(engine.mark(keep=True), engine.fingerprints)
+        return self._start.save(self._engine.position())
 
     def statistics(self) -> Statistics:
         """Count and time each stage so far. `print` the result for a table."""
@@ -130,9 +144,9 @@ class Run(Generic[T_co]):
 
     def __repr__(self) -> str:
         state = "new" if self._host is None else "closed" if self._take is _not_open else "open"
-        return f"<Run of {self._engine.plan.name!r}, {state}>"
+        return f"<Run of {self._engine.nodes[-1].name!r}, {state}>"
 
-    async def _enter(self, host: contextlib.AbstractAsyncContextManager[None]) -> None:
+    async def _enter(self, host: Engine | LoopThread) -> None:
         if self._host is not None:
             raise RuntimeError("a run can be entered only once: call pipe.open() again")
         self._host = host
@@ -141,27 +155,15 @@ class Run(Generic[T_co]):
         except BaseException as error:  # in the background, stages may have failed by now
             self._engine.failures.settle(error)
             raise
+        assert self._engine.outlet is not None
         self._take = self._engine.outlet.take
+        if self._progress is not None:
+            self._take = self._progress.counting(self._take, self._engine.first, self._stage.length)
 
     def _blocking_waiter(self) -> Waiter:
         if not isinstance(self._host, LoopThread):
             refuse_on_loop("`async for` inside `async with`")
         return ThreadWaiter()
-
-    async def _wait(self, waiter_type: Callable[[], Waiter]) -> bool:
-        engine = self._engine
-        try:
-            with engine.consumer_waits:
-                more = await engine.outlet.wait_for_item(None, waiter_type)
-        except BaseException as error:
-            if error is engine.outlet.error:
-                engine.failures.deliver(error)
-            raise
-        if self._take is _not_open:
-            _not_open()
-        if not more:
-            engine.finish()
-        return more
 
 
 def _not_open() -> Any:

@@ -8,9 +8,8 @@ from itertools import compress
 from typing import Any, Literal, Protocol, TypeVar, overload
 
 from .. import _checks
+from .._stages import Merge, Mix, stage_for
 from ._pipeline import Many, Pipeline, checked_numbers, checked_seed, stages_of
-from ._stages.combine import Merge, Mix
-from ._stages.sources import stage_for
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)

@@ -3,88 +3,95 @@
 from __future__ import annotations
 
 import copy
-import hashlib
 import json
-import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from itertools import zip_longest
 from typing import Any
 
+from .._engine import Node, Order, Position, Setting, Stage
 from .._errors import CheckpointError
-from ._stage import Position, Stage
+from .._stages import Cache, ListFiles, Prefetch, digest, new_entropy
 
 FORMAT = "asyncpipe-state"
 VERSION = 1
 
 
-@dataclass(frozen=True)
 class Start:
-    """Where a run begins."""
+    """Where a run begins, and what its states say beside the position."""
 
-    stages: list[dict[str, Any]]
-    epoch: int
-    entropy: int
-    cache_entropy: list[int]
-    position: Position | None = None
-    fingerprints: list[dict[str, Any] | None] = field(default_factory=list)
+    def __init__(self, stage: Stage, setting: Setting, saved: Mapping[str, Any] | None) -> None:
+        self.setting = setting
+        self.position: Position | None = saved["position"] if saved else None
+        self._stage = stage
+        self._fingerprints: list[dict[str, Any] | None] = saved["files"] if saved else []
+        self._stages: list[dict[str, Any]] | None = None
 
-    def save(
-        self, position: Position | None, fingerprints: list[dict[str, Any] | None]
-    ) -> dict[str, Any]:
+    def save(self, position: Position | None) -> dict[str, Any]:
+        setting = self.setting
+        caches = [setting.own_entropy[each] for each in self._stage.walk() if type(each) is Cache]
+        self._stages = self._stages or _describe(self._stage)
         state = {
             "format": FORMAT,
             "version": VERSION,
-            "stages": copy.deepcopy(self.stages),
-            "files": copy.deepcopy(fingerprints),
-            "epoch": self.epoch,
+            "stages": copy.deepcopy(self._stages),
+            "files": copy.deepcopy(self._fingerprints),
+            "epoch": setting.epoch,
             # As text, since many JSON readers round large integers.
-            "entropy": [f"{each:x}" for each in (self.entropy, *self.cache_entropy)],
+            "entropy": [f"{each:x}" for each in (setting.entropy, *caches)],
             "position": position,
         }
         return {**state, "checksum": digest(state)}
 
-    def check_fingerprint(self, name: str, found: list[dict[str, Any] | None]) -> None:
-        """Compare the latest of the fingerprints found so far with the saved one."""
-        saved = self.fingerprints[len(found) - 1] if self.fingerprints else None
-        if saved is not None and saved != found[-1]:
-            raise CheckpointError(
-                f"the files of stage {name!r} have changed: {_differences(saved, found[-1] or {})}"
-            )
+    def look_at_files(self, listings: list[Node]) -> None:
+        """Check the files against the saved state, or else note them for a later one. It blocks."""
+        found: list[dict[str, Any] | None] = []
+        for node, saved in zip_longest(listings, self._fingerprints):
+            assert isinstance(node.stage, ListFiles)
+            try:
+                found.append(now := node.stage.fingerprint(node.keep))
+            except Exception as error:
+                if self._fingerprints:
+                    raise CheckpointError(f"stage {node.name!r}: {error}") from error
+                found.append(None)  # the stage will meet it too, in its turn
+            else:
+                if saved is not None and saved != now:
+                    changes = _differences(saved, now)
+                    raise CheckpointError(
+                        f"the files of stage {node.name!r} have changed: {changes}"
+                    )
+        self._fingerprints = found
 
 
 def begin(stage: Stage, epoch: int | None, state: Mapping[str, Any] | None) -> Start:
     """Work out where a run of `stage` begins, or say why `state` does not fit it."""
-    stages = _through_json(
-        [
-            {"name": each.name, "kind": each.kind, "inputs": len(each.inputs), **each.settings}
-            for each in stage.walk()
-            if not each.prefetches
-        ]
-    )
+    caches = [each for each in stage.walk() if type(each) is Cache]
     if state is None:
-        cache_entropy = [entropy for each in stage.walk() for entropy in each.own_entropy]
-        return Start(stages, epoch or 0, new_entropy(), cache_entropy)
+        entropy = new_entropy()
+        own: dict[Stage, int] = {each: each.entropy for each in caches}
+        return Start(stage, Setting(epoch or 0, entropy, entropy, own), None)
     saved = _verified(state)
     for each in stage.walk():
-        if each.is_timing_dependent:
+        if each.traits.order is Order.TIMING:
             raise CheckpointError(f"cannot resume: stage {each.name!r} depends on timing")
-    for number, (then, now) in enumerate(zip_longest(saved["stages"], stages), 1):
+    for number, (then, now) in enumerate(zip_longest(saved["stages"], _describe(stage)), 1):
         if then != now:
             raise CheckpointError(_mismatch(number, then, now))
     if epoch is not None and epoch != saved["epoch"]:
         raise CheckpointError(f"the state is from epoch {saved['epoch']}, but epoch={epoch}")
-    entropy, *cache_entropy = (int(each, 16) for each in saved["entropy"])
-    return Start(stages, saved["epoch"], entropy, cache_entropy, saved["position"], saved["files"])
+    entropy, *kept = (int(each, 16) for each in saved["entropy"])
+    own = dict(zip(caches, kept, strict=True))
+    return Start(stage, Setting(saved["epoch"], entropy, entropy, own), saved)
 
 
-def new_entropy() -> int:
-    return int.from_bytes(os.urandom(16))
-
-
-def digest(value: object) -> str:
-    text = json.dumps(value, sort_keys=True, separators=(",", ":"))
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
+def _describe(stage: Stage) -> list[dict[str, Any]]:
+    described: list[dict[str, Any]] = _through_json(
+        [
+            {"name": each.name, "kind": each.kind, "inputs": len(each.inputs), **each.settings}
+            for each in stage.walk()
+            if type(each) is not Prefetch
+        ]
+    )
+    return described
 
 
 def _verified(state: object) -> dict[str, Any]:

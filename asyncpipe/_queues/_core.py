@@ -3,6 +3,7 @@
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable
+from contextvars import ContextVar
 from types import TracebackType
 from typing import Any, Generic, Protocol, TypeVar
 
@@ -14,6 +15,11 @@ from ._signature import Check
 T = TypeVar("T")
 
 NOTHING: Any = object()
+
+# Called with each closed queue of which a dequeue in this context meets the end.
+on_end_of_queue: ContextVar[Callable[[Any], None]] = ContextVar(
+    "asyncpipe end", default=lambda _: None
+)
 
 
 class Store(Protocol[T]):
@@ -187,6 +193,7 @@ class QueueCore(Generic[T]):
         size = len(self._items)
         if size < least:
             self._raise_error()
+            on_end_of_queue.get()(self)
             raise OutOfRangeError(f"queue {self._name!r} is closed: it has {size} of {least} items")
         take = self._items.popleft
         items = [take()] if count == 1 else [take() for _ in range(min(count, size))]

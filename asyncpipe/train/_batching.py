@@ -6,7 +6,7 @@ from typing import Any
 
 from .. import _checks
 from .._collate import pad, stack, unstack
-from .._coordination._functions import is_async
+from .._coordination import is_async
 from .._queues import FIFOQueue, Queue, RandomShuffleQueue
 from ._ops import AsyncOp, Op, add_runner, check_op, queue_name
 

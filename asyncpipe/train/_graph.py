@@ -9,8 +9,7 @@ from contextvars import ContextVar
 from functools import partial
 from typing import Any, Self
 
-from .._coordination import Coordinator, QueueRunner
-from .._coordination._proto import named_ops
+from .._coordination import Coordinator, QueueRunner, own_ops, was_started
 from .._queues import before_dequeue_waits
 
 QUEUE_RUNNERS = "queue_runners"
@@ -79,10 +78,9 @@ class Graph(Mapping[str, Any]):
         for runner in runners:
             claims.append((runner.name, runner.queue))
             scope = runner.name[: runner.name.rfind("/") + 1]
-            for name, op in named_ops(runner):
-                if op is not runner._default_close_op and op is not runner._default_cancel_op:
-                    # A function's own name has no scope, but `import_scope` will give it one.
-                    claims += [(name, op), (scope + name.removeprefix(scope), op)]
+            for name, op in own_ops(runner):
+                # A function's own name has no scope, but `import_scope` will give it one.
+                claims += [(name, op), (scope + name.removeprefix(scope), op)]
         names = dict(claims)
         contested = {name for name, claimant in claims if names[name] != claimant}
         return {name: claimant for name, claimant in names.items() if name not in contested}
@@ -105,7 +103,7 @@ def add_queue_runner(qr: QueueRunner, collection: str = QUEUE_RUNNERS) -> None:
         raise TypeError(f"qr must be a QueueRunner, got {qr!r}")
     _check_collection(collection)
     current_graph()._add(qr, collection)
-    if not qr._was_started:
+    if not was_started(qr):
         before_dequeue_waits(qr.queue, partial(_warn_of_unstarted, qr.name, collection))
 
 

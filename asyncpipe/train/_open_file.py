@@ -7,8 +7,7 @@ import threading
 from collections import deque
 from collections.abc import Callable
 
-from .._coordination import Coordinator
-from .._coordination._coordinator import enclosing
+from .._coordination import Coordinator, cleanups_of, crew_of, enclosing
 from .._errors import DataError
 from .._formats import Block, Blocks, Cursor, Format, file_at
 from .._waiting import Signal
@@ -63,7 +62,7 @@ class OpenFile:
     async def fetch(self, name: str) -> None:
         """Fetch a bulk, or wait for the one that a cancelled call began. One caller at a time."""
         coord = enclosing.get(None)
-        if coord is not None and coord._members().dismissed:
+        if coord is not None and not crew_of(coord).is_open:
             coord = None
         with self._lock:
             if not self._is_fetching and not self._has_ended and self._error is None:
@@ -82,8 +81,8 @@ class OpenFile:
 
     def _start(self, coord: Coordinator | None, name: str) -> threading.Thread:
         if coord is not None:
-            coord._cleanups.add(self.close)
-            return coord.start_thread(self._fetch_bulk, coord._cleanups, name=name)
+            cleanups_of(coord).add(self.close)
+            return coord.start_thread(self._fetch_bulk, cleanups_of(coord), name=name)
         thread = threading.Thread(target=self._fetch_bulk, args=(set(),), name=name, daemon=True)
         thread.start()
         return thread

@@ -6,9 +6,7 @@ import sys
 from collections.abc import Mapping
 from typing import Any, Self
 
-from .._coordination import Coordinator
-from .._coordination._crew import call_from_task
-from .._coordination._functions import name_of
+from .._coordination import Coordinator, call_from_task, crew_of, name_of
 from .._waiting import take_turns
 from ._graph import QUEUE_RUNNERS, current_graph
 from ._ops import check_op
@@ -23,10 +21,12 @@ class MonitoredSession:
     def __init__(self, *, stop_grace_period_secs: float = 120) -> None:
         self._coord = Coordinator(stop_grace_period_secs=stop_grace_period_secs)
         self._graph = current_graph()
+        self._was_entered = False
 
     async def __aenter__(self) -> Self:
-        if self._coord._body is not None:
+        if self._was_entered:
             raise RuntimeError("a MonitoredSession can be entered only once")
+        self._was_entered = True
         await self._coord.__aenter__()
         try:
             self._graph._start(self._coord, QUEUE_RUNNERS)
@@ -43,7 +43,7 @@ class MonitoredSession:
 
         An op that is listed twice is called once. A plain function is called in a thread.
         """
-        if self._coord._members().dismissed:
+        if not crew_of(self._coord).is_open:
             raise RuntimeError("use a session inside `async with MonitoredSession() as sess:`")
         await take_turns()  # an op need not wait, and the runners need the loop
         return await self._fetch(op, [])
@@ -62,6 +62,6 @@ class MonitoredSession:
         for earlier, result in fetched:
             if earlier == op:
                 return result
-        result = await call_from_task(self._coord._members(), op, name_of(op))
+        result = await call_from_task(crew_of(self._coord), op, name_of(op))
         fetched.append((op, result))
         return result

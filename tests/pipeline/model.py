@@ -14,7 +14,7 @@ import anyio.lowlevel
 import numpy as np
 
 import asyncpipe
-from asyncpipe._pipeline._random import derive_key, draws, generator_for, permutation
+from asyncpipe._engine import derive_key, draws, generator_for, permutation
 
 
 @dataclass(frozen=True)

@@ -11,20 +11,25 @@ import numpy as np
 import pytest
 
 from asyncpipe import FIFOQueue, ThreadExecutor, merge, source
+from asyncpipe._engine._lockfree import Tap
 
 from ..helpers import until
 
 
 async def until_at_rest(run):
     """Wait until every thread of the run is parked in a queue or in a test's own gate."""
-    root = run._engine.root
+    root = run._engine._last.output
 
     def outlets(stream):
         yield from filter(None, [stream.outlet])
         for each in tuple(stream.upstream):
             yield from outlets(each)
 
-    await until(lambda: all(outlet.writable.waiters for outlet in outlets(root)))
+    await until(
+        lambda: all(
+            outlet.writable.waiters for outlet in outlets(root) if not isinstance(outlet, Tap)
+        )
+    )
 
 
 async def test_plain_functions_run_off_the_loop_and_coroutines_on_it():

@@ -9,8 +9,8 @@ import anyio
 import pytest
 
 import asyncpipe
-from asyncpipe._pipeline._stream import Stream
-from asyncpipe._queues._handoff import Handoff
+from asyncpipe._engine._lockfree import Handoff
+from asyncpipe._engine._output import Output
 
 from ..helpers import notes, until
 
@@ -130,7 +130,7 @@ async def test_an_error_just_after_a_batch_falls_due_is_not_taken_for_the_end(mo
 
     async def lose_the_race(self, timeout=None, *args):
         more = await wait_for_item(self, timeout, *args)
-        if timeout is not None and not more:
+        if timeout == 0 and not more:
             is_due.set()
             await self.readable.wait(lambda: self.closed)
         return more
@@ -201,10 +201,10 @@ async def test_an_error_is_logged_though_a_background_run_is_cancelled_as_it_ope
 
 
 async def test_cancelling_a_run_while_a_take_is_stopping_its_input_raises_no_error(monkeypatch):
-    is_stopping, release, cut_off = threading.Event(), threading.Event(), Stream._cut_off
+    is_stopping, release, cut_off = threading.Event(), threading.Event(), Output._on_stop
 
     def cut_off_late(stream):
-        if stream.node.name == "abs":
+        if stream.site.node.name == "abs":
             is_stopping.set()
             release.wait()
         cut_off(stream)
@@ -216,7 +216,7 @@ async def test_cancelling_a_run_while_a_take_is_stopping_its_input_raises_no_err
         finally:
             release.set()
 
-    monkeypatch.setattr(Stream, "_cut_off", cut_off_late)
+    monkeypatch.setattr(Output, "_on_stop", cut_off_late)
     with anyio.CancelScope() as scope:
         async with asyncpipe.source(numbers).map(abs).take(1).open():
             await until(is_stopping.is_set)
@@ -274,7 +274,7 @@ async def test_a_coroutine_that_a_thread_returns_too_late_is_closed(how):
     async with pipe.open() as run:
         if how == "left":
             await until(entered.is_set)
-            run._engine.root.stop()  # what leaving does first
+            run._engine.stop()  # what leaving does first
         else:
             with pytest.raises(TimeoutError):
                 await anext(run)
@@ -293,6 +293,6 @@ async def test_a_call_that_fails_while_the_block_is_left_is_logged(options, capl
 
     async with asyncpipe.source([0]).map(late, **options).open() as run:
         await until(entered.is_set)
-        run._engine.root.stop()
+        run._engine.stop()
         release.set()
     assert "KeyError" in caplog.text

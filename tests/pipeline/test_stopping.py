@@ -15,7 +15,7 @@ import anyio
 import pytest
 
 from asyncpipe import FIFOQueue, source
-from asyncpipe._pipeline import _engine
+from asyncpipe._engine import _engine
 
 from ..helpers import notes, until, until_thread_ends
 
@@ -148,7 +148,7 @@ async def test_no_new_call_begins_after_the_block_is_left():
 
     async with source(range(10**9)).map(quick_until_it_blocks).filter(bool).open() as run:
         await until(entered.is_set)
-        run._engine.root.stop()  # what leaving does first
+        run._engine.stop()  # what leaving does first
         release.set()
     assert calls[-1] == 50_000
 

@@ -1,0 +1,86 @@
+"""A crew's tasks on trio: a nursery, and a cancel scope for each."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+from collections.abc import Awaitable, Callable
+from contextvars import copy_context
+from typing import Any, Self, TypeVar
+
+from ._task import AsyncAction, Task, timed_out
+
+T = TypeVar("T")
+
+
+class TrioTask(Task):
+    def __init__(self, name: str, trio: Any) -> None:
+        super().__init__(name)
+        self._trio = trio
+        self._host = None
+        self._scope = trio.CancelScope(shield=True)
+        self._cleanup = trio.CancelScope()  # entered now, as a generator's scopes may lie between
+
+    async def run(self, action: AsyncAction) -> None:
+        self._host = self._trio.lowlevel.current_task()
+        try:
+            with self._scope, self._cleanup:
+                await action()
+        finally:
+            self._host = None
+
+    def is_current(self) -> bool:
+        return self._host is self._trio.lowlevel.current_task()
+
+    def cancel(self) -> None:
+        self.cancelled = True
+        self._scope.cancel()
+
+    def begin_cleanup(self) -> None:
+        self._cleanup.shield = True
+
+    def cancel_for_good(self) -> None:
+        if self._host is not None and self._cleanup.shield:
+            self._warn_of_cut()
+        self.cancelled = True
+        self._cleanup.cancel()
+
+    async def within(self, timeout: float, call: Awaitable[T]) -> T:
+        with self._trio.move_on_after(timeout):
+            return await call
+        raise timed_out(timeout)
+
+
+class TrioGroup:
+    def __init__(self) -> None:
+        self._trio = trio = sys.modules["trio"]
+        self._token = trio.lowlevel.current_trio_token()
+        self._context = copy_context()
+        self._manager = trio.open_nursery()
+
+    async def open(self) -> Self:
+        self._nursery = await self._manager.__aenter__()
+        return self
+
+    def new_task(self, name: str) -> Task:
+        return TrioTask(name, self._trio)
+
+    def spawn(self, task: Task, live: AsyncAction, on_stillborn: Callable[[], None]) -> None:
+        self._nursery.start_soon(live, name=task.name)
+
+    def call_soon(self, action: Callable[[], object]) -> None:
+        with contextlib.suppress(self._trio.RunFinishedError):
+            self._token.run_sync_soon(self._context.run, action)
+
+    def now(self) -> float:
+        return float(self._trio.current_time())
+
+    def interrupt_owner(self) -> None:
+        self._nursery.cancel_scope.cancel()
+
+    async def close(self) -> None:
+        try:
+            # No exception is let into the nursery, which would wrap it in a group.
+            await self._manager.__aexit__(None, None, None)
+        except BaseExceptionGroup as group:  # a cancellation, or Ctrl-C in the lines around a task
+            raise group.exceptions[0] from None

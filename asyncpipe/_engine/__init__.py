@@ -1,0 +1,41 @@
+"""Runs any graph of stages, and knows none by name. `_interface.py` is all that a stage sees."""
+
+from ._background import LoopThread
+from ._calls import Calls, Collated, Failed, Step
+from ._engine import Engine
+from ._interface import Chunks, Here, Input, Items, Order, Runs, Setting, Stage, Traits
+from ._lockfree import Trail
+from ._plan import Node
+from ._positions import Position, position
+from ._random import Indices, derive_key, draws, generator_for, in_blocks, permutation
+from ._statistics import StageStatistics, Statistics
+
+__all__ = [
+    "Calls",
+    "Chunks",
+    "Collated",
+    "Engine",
+    "Failed",
+    "Here",
+    "Indices",
+    "Input",
+    "Items",
+    "LoopThread",
+    "Node",
+    "Order",
+    "Position",
+    "Runs",
+    "Setting",
+    "Stage",
+    "StageStatistics",
+    "Statistics",
+    "Step",
+    "Trail",
+    "Traits",
+    "derive_key",
+    "draws",
+    "generator_for",
+    "in_blocks",
+    "permutation",
+    "position",
+]

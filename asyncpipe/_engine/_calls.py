@@ -1,0 +1,57 @@
+"""The work that a stage can leave to the engine's workers: one call for each input."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Calls:
+    """The options of `Pipeline.map`."""
+
+    fn: Callable[..., Any]
+    concurrency: int | None = 1  # None tunes itself
+    ordered: bool = True
+    executor: str | Executor | None = None
+    window: int | None = None
+    retries: int = 0
+    timeout: float | None = None
+    skips: bool = False
+    max_errors: int | None = None
+    filters: bool = False  # whether `fn` says if the item is kept, rather than replacing it
+
+
+class Step(NamedTuple):
+    """A stage's call, handed back for the worker processes before it to make as well.
+
+    Only the work moves. The stage stays to pass the results on, so positions, errors and
+    statistics are what they would be otherwise.
+    """
+
+    fn: Callable[..., Any]
+    key: int | None = None  # of the generators that `fn` also takes
+    batch_size: int | None = None  # if `fn` takes a list of items
+
+
+@dataclass(repr=False)
+class Failed:
+    """Stands in for an item until it reaches the stage whose step raised `error`."""
+
+    step: int  # 0 is the workers' own
+    error: BaseException
+    shown: str
+
+    def __repr__(self) -> str:
+        return self.shown
+
+
+@dataclass(repr=False)
+class Collated:
+    """Stands in for each item of a batch that a worker has already made."""
+
+    batch: Any
+    nbytes: float  # one item's share
+
+    def __repr__(self) -> str:
+        return "..."

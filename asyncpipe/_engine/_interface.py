@@ -1,0 +1,211 @@
+"""What a stage is, and all that it sees of the engine. docs/architecture.md has an example."""
+
+from __future__ import annotations
+
+import abc
+import enum
+from collections.abc import (
+    AsyncGenerator,
+    AsyncIterator,
+    Awaitable,
+    Callable,
+    Generator,
+    Iterable,
+    Iterator,
+    Mapping,
+    Sequence,
+)
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
+
+from ._calls import Calls, Step
+from ._positions import Position
+
+T = TypeVar("T")
+
+Items = Generator[Any, None, None]
+Chunks = AsyncGenerator[Iterable[Any], None]
+
+
+class Runs(enum.Enum):
+    IN_THREAD = enum.auto()  # it may block
+    ANYWHERE = enum.auto()  # it never blocks, and so needs no thread among stages on the loop
+    IN_TASK = enum.auto()  # it awaits a user's code, in tasks of its own
+
+
+class Order(enum.Enum):
+    FIXED = enum.auto()  # by its inputs and seeds
+    UNSEEDED = enum.auto()  # a resume repeats it, but another rank does not
+    TIMING = enum.auto()  # nothing repeats it
+
+    @staticmethod
+    def by_seeds(*seeds: int | None) -> Order:
+        return Order.UNSEEDED if None in seeds else Order.FIXED
+
+
+class Traits(NamedTuple):
+    """What a stage is. The rules for threads, shards, fusion and resume ask only this."""
+
+    runs: Runs = Runs.IN_THREAD
+    order: Order = Order.FIXED
+    one_to_one: bool = False  # output n is made from input n, and from no other
+    counts: bool = False  # and it depends on n
+    seekable: bool = False  # a source that can give any of its items without the others
+    seeds: tuple[
+        int | None, ...
+    ] = ()  # one for each random stream; their count keeps equal ones apart
+    shards: tuple[tuple[int, int], ...] = ()  # the count and index of each share that it takes
+    workers: int = 0  # calls at once, if it has workers
+    kept_ready: int = 0  # outputs, if reading ahead is its purpose
+
+
+class Setting(NamedTuple):
+    """What a pass inherits from the stages after it."""
+
+    epoch: int
+    entropy: int  # stands in for the seeds that were not given
+    run_entropy: int  # the same, as it was before any stage changed it
+    own_entropy: Mapping[Stage, int]  # what the state keeps for single stages
+    nesting: tuple[Any, ...] = ()  # in a pipeline made for an item: which item, of which stage
+    sharded: bool = False  # whether other ranks must see the same order
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Stage(abc.ABC):
+    """An immutable description that knows how to make one pass over its inputs."""
+
+    inputs: tuple[Stage, ...]
+
+    kind: ClassVar[str]
+
+    @abc.abstractmethod
+    def start(self, here: Here) -> object:
+        """Make the outputs from `here.first` on, and set `here.locate`.
+
+        Write it as a generator of items, which shares a thread with its neighbours. An async
+        generator of chunks (iterables, which may be lazy) can also run on the loop, and costs
+        less for each item. Or return `here.in_workers(...)`.
+        """
+
+    @property
+    def name(self) -> str:
+        return self.kind
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What decides the output, as JSON. A state fits only a stage with the same settings."""
+        return {}
+
+    @property
+    def length(self) -> float | None:
+        """The number of outputs: `math.inf` if endless, `None` if unknown."""
+        return self.inputs[0].length if self.traits.one_to_one else None
+
+    @property
+    def traits(self) -> Traits:
+        return Traits()
+
+    def walk(self) -> Iterator[Stage]:
+        """Yield every stage up to this one, sources first."""
+        for stage in self.inputs:
+            yield from stage.walk()
+        yield self
+
+
+class Input(Protocol):
+    """One pass of an earlier stage. Its items keep their indices, from 0, across a resume."""
+
+    first: int
+
+    @property
+    def count(self) -> int:
+        """The index of the next item."""
+
+    def __iter__(self) -> Iterator[Any]:
+        """Read the items, in a thread."""
+
+    def __aiter__(self) -> AsyncIterator[Iterator[Any]]:
+        """Read anywhere, in chunks. Use each up before you ask for the next."""
+
+    async def next_chunk(self, timeout: float | None) -> Iterator[Any] | None:
+        """The same, with `None` at the end. At a timeout, which needs `read_ahead`, it is empty."""
+
+    def read_ahead(self, least: int) -> None:
+        """Before any read, have the stage work beside this one, and keep so many items ready."""
+
+    def mark(self, index: int) -> Position | None:
+        """Say how to resume at `index`, and forget what only an earlier one would need."""
+
+    def mark_oldest(self, held: Sequence[int]) -> Position | None:
+        """`mark` the first of ascending indices, of which some may be held for ever."""
+
+    def close(self) -> None:
+        """Stop it now, rather than with this pass. It can still be marked."""
+
+
+class Here(Protocol):
+    """One pass of a stage, as the stage sees it."""
+
+    name: str
+    setting: Setting
+    first: int  # the index of the first output: 0, unless it resumes
+    saved: Position  # what `locate` said for `first`, or an empty dict
+    locate: Callable[
+        [int], Position | None
+    ]  # how to resume after n outputs; called from any thread
+
+    def input(self, number: int = 0, *, hand_back: Step | None = None, **changes: Any) -> Input:
+        """Open an input where it was saved. `changes` alter its `Setting`."""
+
+    def input_at(self, saved: Position | None, number: int = 0, **changes: Any) -> Input: ...
+
+    def nest(self, stage: Stage, index: int, saved: Position | None) -> Input:
+        """Open a pipeline that was made for the input at `index`."""
+
+    async def wait_for_any(self, inputs: Sequence[Input]) -> list[Input]:
+        """Wait for those of the inputs, which read ahead, that have a chunk or have ended."""
+
+    def call(self, fn: Callable[[Any], Any], item: Any, index: int) -> Any:
+        """In a thread, call a user's function, await its coroutine, and `blame` its error."""
+
+    async def call_anywhere(self, fn: Callable[[Any], Any], item: Any, index: int) -> Any:
+        """`call`, for a stage that may be on the loop. So `fn` must not block."""
+
+    def await_on_loop(self, awaitable: Awaitable[T]) -> T:
+        """In a thread, have the loop await something, and wait for the result."""
+
+    def in_workers(self, source: Input, calls: Calls, key: int | None) -> object:
+        """Leave the pass to workers. With a `key`, each call also gets a random generator."""
+
+    def key(self, seed: int | None, *, apart: bool = False) -> int:
+        """The key of this pass's random numbers. Unless `apart`, zipped twins get the same."""
+
+    def origin(self, seed: int | None) -> tuple[object, ...]:
+        """What that key comes from, before the stage's place is added."""
+
+    def blame(
+        self, error: BaseException, index: int | None = None, item: Any = ...
+    ) -> BaseException:
+        """Turn what user code raised into this stage's failure, by default at its next output."""
+
+    def skip(self, error: BaseException, index: int) -> bool:
+        """Log and count an error in place of output `index`. Return false if it must be raised."""
+
+    def flush_for(self, failure: BaseException) -> None:
+        """Say that the outputs from now on are what the stage held when `failure` came."""
+
+    def cleaning_up(self) -> AbstractContextManager[None]:
+        """Keep an error of the block, to be raised when the run is left."""
+
+    def keep(self, key: object, make: Callable[[], T]) -> T:
+        """Make something on first use, and return the same in the run's later passes."""
+
+    def allowance(self, nbytes: float) -> float:
+        """Replace the pass's claim on `max_buffer_bytes`, and return how much is granted."""
+
+    def check(self) -> None:
+        """Unwind if the pass has been stopped. Only a long loop without outputs needs it."""
+
+    def at_stop(self, callback: Callable[[], None]) -> None:
+        """Have `callback` called, from any thread and maybe twice, when the pass ends or stops."""

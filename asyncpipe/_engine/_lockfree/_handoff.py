@@ -1,0 +1,219 @@
+"""The closable queue between two stages of a pipeline.
+
+A `Queue` takes a lock and keeps its waiters in line on every call. A pipeline needs neither, so
+here an item costs one deque operation at each end, and all else happens once per chunk: waking
+the other side, reading the clock, weighing an item.
+"""
+
+import contextlib
+from collections import deque
+from collections.abc import Callable, Iterator
+from itertools import islice, repeat
+from threading import RLock, get_ident
+from typing import Any
+
+from ..._waiting import Signal, Waiter, clock, new_waiter
+from .._weighing import weigh
+from ._budget import Budget
+
+_READ_AHEAD = 0.008  # seconds of work that a queue of no fixed capacity holds
+_MOST_ITEMS = 16384
+_RATE_MEMORY = 0.02  # seconds over which the rate is averaged
+_CHECK_EVERY = 0.001  # seconds of items between a writer's looks at the clock and the budget
+_MOST_UNCHECKED = 64
+# Waking another thread for each item would slow a stream this fast, so its reader naps instead.
+_FAST = 4000
+_NAP = 0.002
+
+_TAPPED = 256
+
+
+class Handoff:
+    """Holds `least` items, or a few milliseconds' worth if that is more and it is not `fixed`.
+
+    `budget` lowers the capacity for large items, down to one. An item can be read as soon as it
+    is put. Writers store first and wait afterwards, so they never sit on a finished item.
+    """
+
+    def __init__(
+        self, budget: Budget, least: int, *, fixed: bool = False, writable: Signal | None = None
+    ) -> None:
+        self.items: deque[Any] = deque()
+        self.taken = 0
+        self.least = self.capacity = least
+        self.item_bytes = 0.0
+        self.closed = False
+        self.error: BaseException | None = None
+        self.readable = Signal()
+        self.writable = writable or Signal()
+        self._budget = budget
+        self._fixed = fixed
+        self.low = least - 1  # a waiting writer is woken at this size
+        self._credit = 0  # items that may be put before the next `review`
+        self._rate = 0.0
+        self._measured = clock(), 0
+        self._writer = 0  # its thread
+        self._filling: Signal | None = None  # where a reader naps
+        self._sleepless_until = 0.0
+        self._aborted = False
+
+    def put(self, item: Any) -> bool:
+        """Store an item. If this returns true, the writer must `review` before it goes on."""
+        self.items.append(item)
+        if self.readable.waiters:
+            self.readable.wake_one()
+        self._credit -= 1
+        return self._credit <= 0
+
+    def put_some(self, items: Iterator[Any]) -> bool:
+        """`put` until a `review`, or the end of `items`. Return whether there may be more."""
+        append, readers = self.items.append, self.readable.waiters
+        count, wanted = 0, max(1, self._credit)
+        for count, item in zip(range(1, wanted + 1), items, strict=False):  # noqa: B007
+            append(item)
+            if readers:
+                self.readable.wake_one()
+        if count < wanted:
+            self._credit -= count
+            return False
+        self.review(item)
+        return True
+
+    def review(self, item: Any) -> None:
+        """Fit the capacity to the pace and to `item`'s size."""
+        now, size = clock(), len(self.items)
+        self._writer = get_ident()
+        then, given = self._measured
+        if (elapsed := now - then) > _CHECK_EVERY:
+            recent = (self.taken + size - given) / elapsed
+            self._rate += (recent - self._rate) * min(1.0, elapsed / _RATE_MEMORY)
+            self._measured = now, self.taken + size
+        wanted = self.least
+        if not self._fixed:
+            wanted = max(wanted, min(int(self._rate * _READ_AHEAD), _MOST_ITEMS))
+        self.item_bytes = max(weigh(item), 0.9 * self.item_bytes)
+        share = self._budget.claim(self, wanted * self.item_bytes)
+        self.capacity = capacity = max(1, int(wanted * share))
+        self.low = min(capacity - 1, max(self.least - 1, capacity // 2))
+        self._credit = min(capacity - size, int(self._rate * _CHECK_EVERY), _MOST_UNCHECKED)
+        if self._aborted:  # tested last, as `abort` may have come at any point above
+            self._let_go()
+        if self._filling is not None and 2 * size >= capacity:  # or a coarse timer sets the pace
+            self._filling.wake_all()
+
+    def is_full(self) -> bool:
+        return len(self.items) >= self.capacity
+
+    async def wait_for_room(self) -> None:
+        await self.writable.wait(lambda: len(self.items) <= self.low or self.closed)
+
+    def take(self) -> Any:
+        """Return the next item, or raise `IndexError` if there is none yet."""
+        item = self.items.popleft()
+        self.taken += 1
+        if self.writable.waiters and len(self.items) <= self.low:
+            self.writable.wake_all()  # a writer that is woken may have nothing more to put
+        return item
+
+    def take_up_to(self, count: int) -> list[Any]:
+        items: list[Any] = []
+        with contextlib.suppress(IndexError):
+            items.extend(map(deque.popleft, repeat(self.items, count)))
+        self.taken += len(items)
+        if len(self.items) <= self.low:
+            self.writable.wake_all()
+        return items
+
+    def give_back(self, item: Any) -> None:
+        """Undo the last `take`."""
+        self.items.appendleft(item)
+        self.taken -= 1
+
+    async def wait_for_item(
+        self, timeout: float | None = None, waiter_type: Callable[[], Waiter] = new_waiter
+    ) -> bool:
+        """Wait until `take` is worth trying again, or the queue has ended. False at the timeout."""
+        if self._rate > _FAST and (timeout is None or timeout > _NAP) and self._is_worth_a_nap():
+            await self._nap(waiter_type)
+        return await self.readable.wait(self.has_news, timeout, waiter_type)
+
+    def has_news(self) -> bool:
+        return bool(self.items) or self.closed
+
+    def has_ended(self) -> bool:
+        return self.closed and not self.items
+
+    def raise_error(self) -> None:
+        if (error := self.error) is not None:
+            try:
+                raise error
+            finally:
+                del error  # or this frame is in a cycle with it
+
+    def close(self, error: BaseException | None = None) -> None:
+        """Let readers drain the queue, and then meet `error` or the end. The first call counts."""
+        if not self.closed:
+            self.error, self.closed = error, True
+        if self._aborted:
+            self._let_go()
+        self.readable.wake_all()
+        self.writable.wake_all()
+        if self._filling is not None:
+            self._filling.wake_all()
+
+    def abort(self) -> None:
+        """Close the queue and drop what it holds. Its users must tell this from the end."""
+        self._aborted = True
+        self.close()
+
+    def _is_worth_a_nap(self) -> bool:
+        is_roomy = self.capacity > 2 * _NAP * self._rate
+        is_far = self._writer != get_ident()
+        return is_roomy and is_far and not self.has_news() and clock() > self._sleepless_until
+
+    async def _nap(self, waiter_type: Callable[[], Waiter]) -> None:
+        self._filling = filling = self._filling or Signal()
+        began = clock()
+        await filling.wait(
+            lambda: 2 * len(self.items) >= self.capacity or self.closed, _NAP, waiter_type
+        )
+        if len(self.items) < 2:  # the writer may be waiting for our answer to each item
+            self._sleepless_until = clock() + 10 * (clock() - began)
+
+    def _let_go(self) -> None:
+        self._credit, self.error = 0, None
+        self.items.clear()
+        self._budget.release(self)
+
+
+class Tap(Handoff):
+    """A queue that its readers fill, from an iterator that can neither block nor fail."""
+
+    def __init__(self, budget: Budget, least: int, source: Iterator[Any]) -> None:
+        super().__init__(budget, least)
+        self._source = source
+        self._lock = RLock()
+        self._top_up()
+
+    def take_up_to(self, count: int) -> list[Any]:
+        items = super().take_up_to(count)
+        if not self.closed:
+            self._top_up()
+        return items
+
+    async def wait_for_item(
+        self, timeout: float | None = None, waiter_type: Callable[[], Waiter] = new_waiter
+    ) -> bool:
+        return self.has_news()
+
+    def has_news(self) -> bool:
+        if not self.items and not self.closed:
+            self._top_up()
+        return True
+
+    def _top_up(self) -> None:
+        with self._lock:
+            wanted = max(_TAPPED, 2 * self.least) - len(self.items)
+            self.items.extend(added := list(islice(self._source, max(0, wanted))))
+            if self._aborted or len(added) < wanted:
+                self.close()

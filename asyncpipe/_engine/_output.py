@@ -1,0 +1,184 @@
+"""The items of one pass, as the next stage or the consumer reads them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from types import AsyncGeneratorType
+from typing import Any, Self
+
+from .._waiting import block_on, clock, take_turns, wait_for_any
+from ._feeding import start_feeding
+from ._interface import Runs
+from ._lockfree import Handoff, Stopwatch, Tap, waits
+from ._making import LoopMaker, Maker, ThreadMaker
+from ._positions import Bookmark, Position
+from ._site import Site
+
+
+class Output:
+    """An `Input`. Until it is `buffered`, its reader runs the stage too, and must `close` it.
+
+    `waiting` runs while the reader waits for it.
+    """
+
+    outlet: Handoff | None = None
+    maker: Maker | None = None
+    _in_memory: Iterator[Any] | None = None
+
+    def __init__(
+        self,
+        site: Site,
+        bookmark: Bookmark,
+        reader: Output | None,
+        waiting: Stopwatch,
+        is_read_on_loop: bool,
+    ) -> None:
+        self.site = site
+        self.first = bookmark.marked
+        self.bookmark = bookmark
+        self.upstream: set[Output] = set()
+        self._reader = reader
+        self._waiting = waiting
+        self._is_read_on_loop = is_read_on_loop
+        site.node.begin_pass(self)
+        site.life.at_stop(self._on_stop)
+
+    def begin(self, made: Any, on_loop: bool) -> None:
+        """Take what the stage's `start` returned."""
+        site, traits = self.site, self.site.node.traits
+        if isinstance(made, Handoff):
+            self.outlet, site.node.is_buffered = made, True
+        elif type(made) is AsyncGeneratorType:
+            self.maker = (LoopMaker if on_loop else ThreadMaker)(site, made, self._close_inputs)
+        else:
+            self._in_memory = made if traits.runs is Runs.ANYWHERE else None
+            self.maker = None if on_loop else ThreadMaker(site, made, self._close_inputs)
+        if traits.kept_ready:
+            self.buffered(traits.kept_ready, fixed=True)
+        elif traits.runs is Runs.IN_TASK:
+            self.buffered()
+        if site.life.stopped:
+            self._on_stop()
+
+    @property
+    def count(self) -> int:
+        if self.outlet is not None:
+            return self.first + self.outlet.taken
+        return self.first + (0 if self.maker is None else self.maker.given())
+
+    def made_so_far(self) -> int:
+        if self.maker is not None:
+            return self.maker.count()
+        return 0 if self.outlet is None else self.outlet.taken + len(self.outlet.items)
+
+    def __iter__(self) -> Iterator[Any]:
+        if self.outlet is not None:
+            return self._drain(self.outlet)
+        assert isinstance(self.maker, ThreadMaker), "a stage that runs anywhere must read chunks"
+        return self.maker.items
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Iterator[Any]:
+        if (chunk := await self.next_chunk(None)) is None:
+            raise StopAsyncIteration
+        return chunk
+
+    async def next_chunk(self, timeout: float | None) -> Iterator[Any] | None:
+        is_fused = isinstance(self.maker, LoopMaker) or not self._is_read_on_loop
+        if self.outlet is None and self.maker is not None and is_fused:
+            return await self.maker.next_chunk()
+        outlet = self.buffered()
+        if self._is_read_on_loop:
+            await take_turns()
+        return self._at_hand(outlet) if await self._wait(outlet, timeout) else None
+
+    def read_ahead(self, least: int) -> None:
+        self.buffered(least)
+
+    def buffered(self, least: int = 2, *, fixed: bool = False) -> Handoff:
+        """Return a queue of the items, and have a task or a thread fill it if none does."""
+        if self.outlet is None:
+            site = self.site
+            site.node.is_buffered = True
+            if self._in_memory is not None:
+                self.outlet, self.maker = Tap(site.commons.budget, least, self._in_memory), None
+            elif self.maker is not None:
+                self.outlet = Handoff(site.commons.budget, least, fixed=fixed)
+                start_feeding(site, self.maker, self.outlet)
+            if site.life.stopped:
+                self._on_stop()
+        assert self.outlet is not None
+        return self.outlet
+
+    def mark(self, index: int) -> Position | None:
+        return self.bookmark.mark(index)
+
+    def mark_oldest(self, held: Sequence[int]) -> Position | None:
+        return self.bookmark.mark_oldest(held, self.count)
+
+    def close(self) -> None:
+        self.site.life.stop()
+        if self.outlet is None and self.maker is not None:
+            block_on(self.maker.finish())
+        if self._reader is not None:
+            self._reader.upstream.discard(self)
+
+    def _drain(self, outlet: Handoff) -> Iterator[Any]:
+        while block_on(self._wait(outlet, None)):
+            yield from self._at_hand(outlet)
+
+    def _at_hand(self, outlet: Handoff) -> Iterator[Any]:
+        take = outlet.take
+        try:
+            for _ in range(len(outlet.items)):
+                yield take()
+        except IndexError:  # it has been stopped, which the next wait says
+            pass
+
+    async def _wait(self, outlet: Handoff, timeout: float | None) -> bool:
+        """Return false at the end, or raise the error that stands in its place."""
+        if not outlet.has_news():
+            began = clock()
+            with self._waiting:
+                await outlet.wait_for_item(timeout)
+            self._discount(began)
+        has_ended = outlet.has_ended()
+        if has_ended:
+            outlet.raise_error()
+        self.site.life.check()  # last, as a stop makes the outlet look as if it had ended
+        return not has_ended
+
+    def _discount(self, began: float) -> None:
+        if not self._is_read_on_loop and not self.site.is_nested:
+            waits.seconds += clock() - began
+
+    def _close_inputs(self) -> None:
+        for each in tuple(self.upstream):
+            each.close()
+
+    def _on_stop(self) -> None:
+        if self.maker is not None:
+            self.maker.cut()
+        self.site.node.end_pass(self)
+        self.site.commons.budget.release(self)
+        if self.outlet is not None:
+            self.outlet.abort()
+        self.site.blame.forget()
+        for each in tuple(self.upstream):
+            each.site.life.stop()
+
+
+async def first_ready(outputs: Sequence[Output]) -> list[Output]:
+    """Wait for those of one reader's inputs whose next chunk needs no waiting."""
+    outlets = [each.buffered() for each in outputs]
+    if not any(each.has_news() for each in outlets):
+        began = clock()
+        with outputs[0]._waiting:
+            await wait_for_any(
+                [each.readable for each in outlets],
+                lambda: any(each.has_news() for each in outlets),
+            )
+        outputs[0]._discount(began)
+    return [each for each, outlet in zip(outputs, outlets, strict=True) if outlet.has_news()]

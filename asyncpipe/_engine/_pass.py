@@ -1,0 +1,173 @@
+"""One pass of one stage. It puts the engine's parts together behind the interface `Here`."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import AbstractContextManager
+from types import CoroutineType
+from typing import Any, TypeVar, cast
+
+from .._coordination import await_on_loop, is_unwinding, isolated
+from ._blame import Blame
+from ._calls import Calls, Step
+from ._commons import Commons
+from ._interface import Input, Order, Runs, Setting, Stage
+from ._lifetime import Lifetime
+from ._lockfree import Stopwatch
+from ._output import Output, first_ready
+from ._plan import Node
+from ._positions import Bookmark, Position
+from ._random import derive_key
+from ._site import Site
+from ._workers import Follower, start_workers
+
+T = TypeVar("T")
+
+
+class Pass:
+    """Without a `reader` it is the last stage's, which the consumer reads."""
+
+    def __init__(
+        self,
+        commons: Commons,
+        node: Node,
+        setting: Setting,
+        saved: Position | None,
+        reader: Pass | None = None,
+        *,
+        is_nested: bool = False,
+        followers: tuple[Follower, ...] = (),
+    ) -> None:
+        self.name = node.name
+        self.setting = setting
+        self.saved: Position = saved or {}
+        self.first: int = self.saved.get("index", 0)
+        self.locate: Callable[[int], Position | None] = lambda index: saved
+        self._followers = followers
+
+        life = Lifetime(commons, node)
+        if reader is None:
+            owner, pipeline, waiting = None, life, Stopwatch()
+        elif is_nested:  # whose time is the reader's work
+            owner, pipeline = reader._site.blame.owner or reader._site.blame, life
+            waiting = reader._site.node.calls if reader._on_loop else Stopwatch()
+        else:
+            owner, pipeline = reader._site.blame.owner, reader._site.pipeline
+            waiting = reader._site.node.starved
+        blame = Blame(commons.failures, node, life, self._next_index, owner)
+        self._site: Site = Site(commons, node, life, blame, pipeline)
+
+        is_read_on_loop = reader is None or reader._on_loop
+        self._on_loop: bool = node.traits.runs is Runs.IN_TASK or (
+            node.is_light and is_read_on_loop
+        )
+        bookmark = Bookmark(lambda index: self.locate(index), self.first)
+        self.output: Output = Output(
+            self._site, bookmark, reader.output if reader else None, waiting, is_read_on_loop
+        )
+
+    def start(self) -> Output:
+        self.output.begin(self._site.node.stage.start(self), self._on_loop)
+        return self.output
+
+    def input(self, number: int = 0, *, hand_back: Step | None = None, **changes: Any) -> Input:
+        saved = self.saved["inputs"][number] if self.saved else None
+        followers = (
+            () if hand_back is None else (Follower(self._site.node, hand_back), *self._followers)
+        )
+        return self._open(self._site.node.inputs[number], saved, changes, followers=followers)
+
+    def input_at(self, saved: Position | None, number: int = 0, **changes: Any) -> Input:
+        return self._open(self._site.node.inputs[number], saved, changes)
+
+    def nest(self, stage: Stage, index: int, saved: Position | None) -> Input:
+        commons, node, _, blame, _ = self._site
+        nested = Node(stage)
+        if any(each.traits.order is Order.TIMING for each in nested.walk()):
+            commons.timing_dependent = (blame.owner or blame).node.name
+        place = (*self.setting.nesting, node.branch, node.draws, node.shards, index)
+        return self._open(nested, saved, {"nesting": place, "own_entropy": {}}, is_nested=True)
+
+    async def wait_for_any(self, inputs: Sequence[Input]) -> list[Input]:
+        return list(await first_ready(cast("Sequence[Output]", inputs)))
+
+    def call(self, fn: Callable[[Any], Any], item: Any, index: int) -> Any:
+        try:
+            result = fn(item)
+            return self.await_on_loop(result) if type(result) is CoroutineType else result
+        except Exception as error:
+            raise self.blame(error, index, item)  # noqa: B904
+
+    async def call_anywhere(self, fn: Callable[[Any], Any], item: Any, index: int) -> Any:
+        if not self._on_loop:
+            return self.call(fn, item, index)
+        try:
+            with self._site.node.calls:
+                result = fn(item)
+                return await isolated(result) if type(result) is CoroutineType else result
+        except BaseException as error:
+            if is_unwinding(error) or isinstance(error, KeyboardInterrupt):
+                raise
+            raise self.blame(error, index, item)  # noqa: B904
+
+    def await_on_loop(self, awaitable: Awaitable[T]) -> T:
+        return await_on_loop(awaitable, self._site.life.start_task)
+
+    def in_workers(self, source: Input, calls: Calls, key: int | None) -> object:
+        outlet, self.locate = start_workers(
+            self._site, cast(Output, source), calls, key, self.saved, self._followers
+        )
+        return outlet
+
+    def origin(self, seed: int | None) -> tuple[object, ...]:
+        setting = self.setting
+        root = (setting.entropy, self._site.node.branch) if seed is None else seed
+        return root, setting.epoch, setting.nesting
+
+    def key(self, seed: int | None, *, apart: bool = False) -> int:
+        node = self._site.node
+        branch = [node.branch] if apart else []
+        return derive_key(self.origin(seed), node.draws, node.shards, *branch)
+
+    def blame(
+        self, error: BaseException, index: int | None = None, item: Any = ...
+    ) -> BaseException:
+        return self._site.blame.fail(error, self._next_index() if index is None else index, item)
+
+    def skip(self, error: BaseException, index: int) -> bool:
+        return self._site.blame.skip(self._site.blame.annotate(error, index), index)
+
+    def flush_for(self, failure: BaseException) -> None:
+        index, bookmark = self._next_index(), self.output.bookmark
+        self._site.commons.failures.shapes(failure, lambda: bookmark.marked > index)
+
+    def cleaning_up(self) -> AbstractContextManager[None]:
+        return self._site.blame.cleaning_up()
+
+    def keep(self, key: object, make: Callable[[], T]) -> T:
+        return self._site.node.keep(key, make)
+
+    def allowance(self, nbytes: float) -> float:
+        budget = self._site.commons.budget
+        granted = nbytes * budget.claim(self.output, nbytes)
+        if self._site.life.stopped:  # tested last, as the stop's own release may have come first
+            budget.release(self.output)
+        return granted
+
+    def check(self) -> None:
+        self._site.life.check()
+
+    def at_stop(self, callback: Callable[[], None]) -> None:
+        self._site.life.at_stop(callback)
+
+    def _next_index(self) -> int:
+        return self.first + self.output.made_so_far()
+
+    def _open(
+        self, node: Node, saved: Position | None, changes: dict[str, Any], **options: Any
+    ) -> Output:
+        setting = self.setting._replace(**changes) if changes else self.setting
+        opened = Pass(self._site.commons, node, setting, saved, self, **options)
+        self.output.upstream.add(opened.output)
+        self._site.life.check()
+        return opened.start()

@@ -1,0 +1,100 @@
+"""The plan of a run: a node for each use of a stage, holding what outlasts a single pass."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from typing import Any, Protocol, TypeVar
+
+from ._interface import Runs, Stage
+from ._lockfree import Stopwatch
+
+T = TypeVar("T")
+
+
+class Counted(Protocol):
+    def made_so_far(self) -> int: ...
+
+
+class Node:
+    def __init__(self, stage: Stage, branch: tuple[int, ...] = ()) -> None:
+        self.stage = stage
+        self.name = stage.name
+        self.traits = traits = stage.traits
+        self.branch = branch  # which input was followed at each fork, from the consumer up
+        self.inputs: list[Node] = []
+        self.draws = len(traits.seeds)
+        self.shards: tuple[tuple[int, int], ...] = ()
+        # Whether its items can reach a reader on the loop without a thread between.
+        self.is_light = traits.runs is not Runs.IN_THREAD
+        for number, each in enumerate(stage.inputs):
+            node = Node(each, (*branch, number) if len(stage.inputs) > 1 else branch)
+            self.inputs.append(node)
+            self.draws += node.draws
+            self.shards += node.shards
+            self.is_light &= node.is_light or traits.runs is Runs.IN_TASK
+        self.shards += traits.shards
+
+        self.errors = 0
+        self.is_buffered = False
+        self.worked = 0.0  # seconds in its generator and in those fused before it
+        self.offloaded = 0.0  # seconds moved here from the stage whose workers did its part
+        self.calls = Stopwatch()  # in the user's code, for workers and for stages on the loop
+        self.slots = Stopwatch()
+        self.starved = Stopwatch()
+        self.blocked = Stopwatch()
+        self.slots.change(traits.workers or 1)
+
+        self._lock = threading.RLock()
+        self._passes: set[Counted] = set()  # those under way
+        self._items = 0  # of the passes that are over
+        self._kept: dict[object, Any] = {}
+
+    def walk(self) -> list[Node]:
+        """List every node up to this one, sources first."""
+        nodes = []
+        for node in self.inputs:
+            nodes += node.walk()
+        nodes.append(self)
+        return nodes
+
+    def fused_names(self) -> list[str]:
+        """Name the stages that share this one's thread."""
+        fused = [] if self.traits.workers else self.inputs
+        before = [node for node in fused if not (node.traits.workers or node.traits.kept_ready)]
+        return [*(name for node in before for name in node.fused_names()), self.name]
+
+    def keep(self, key: object, make: Callable[[], T]) -> T:
+        """Make something on first use, and return the same in every later pass."""
+        if key not in self._kept:
+            self._kept.setdefault(key, make())
+        kept: T = self._kept[key]
+        return kept
+
+    def begin_pass(self, each: Counted) -> None:
+        with self._lock:
+            self._passes.add(each)
+
+    def end_pass(self, each: Counted) -> None:
+        with self._lock:
+            if each in self._passes:
+                self._passes.remove(each)
+                self._items += each.made_so_far()
+
+    def items(self) -> int:
+        with self._lock:
+            items = self._items
+            for each in self._passes:
+                items += each.made_so_far()
+        return items
+
+
+def plan(stage: Stage) -> list[Node]:
+    """List the nodes for a pipeline, the consumer's last, with names that tell them apart."""
+    nodes = Node(stage).walk()
+    uses: dict[str, int] = {}
+    for node in nodes:
+        uses[node.name] = count = uses.get(node.name, 0) + 1
+        if count > 1:
+            node.name = f"{node.name}#{count}"
+    return nodes

@@ -1,0 +1,39 @@
+"""Where a pass is. Items carry no tags: each stage maps an output's index to its inputs' places."""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any
+
+Position = dict[str, Any]
+
+_FAR_BEHIND = 1 << 16
+
+
+def position(index: int, *inputs: Position | None, **details: Any) -> Position:
+    """Say where a stage is: its count of outputs, its inputs' positions, and its own details."""
+    return {"index": index, "inputs": list(inputs), **details}
+
+
+class Bookmark:
+    """Asks a pass for its position at ever later indices."""
+
+    def __init__(self, locate: Callable[[int], Position | None], first: int) -> None:
+        self.marked = first
+        self._locate = locate
+        self._pinned: dict[int, Position | None] = {}
+
+    def mark(self, index: int) -> Position | None:
+        self.marked = index
+        return self._locate(index)
+
+    def mark_oldest(self, held: Sequence[int], count: int) -> Position | None:
+        """Those far behind get a copy of their position, so that the pass can forget its past."""
+        pinned = {index: self._pinned[index] for index in held if index in self._pinned}
+        self._pinned = pinned
+        for index in held:
+            if index not in pinned:
+                found = self.mark(min(index, count))
+                if count - index < _FAR_BEHIND:
+                    return pinned.get(held[0], found)
+                pinned[index] = copy.deepcopy(found)
+        return pinned[held[0]]

@@ -1,0 +1,57 @@
+"""The file that `open(trace=...)` writes."""
+
+import json
+import os
+import threading
+from collections import deque
+
+from .._waiting import Signal, block_on, clock
+
+
+class Trace:
+    """Spans in Chrome's trace format. After each write the file is whole and valid."""
+
+    _END = b"\n]}\n"
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._path = os.path.abspath(path)
+        self._origin = clock()
+        self._spans: deque[tuple[str, float, float, int]] = deque()
+        self._is_due = self._is_closed = False
+        self._asked = Signal()
+
+    def create(self) -> None:
+        title = {"name": "process_name", "ph": "M", "pid": 0, "args": {"name": "asyncpipe"}}
+        with open(self._path, "wb") as file:
+            file.write(b'{"traceEvents": [\n' + json.dumps(title).encode() + self._END)
+
+    def add(self, name: str, began: float, ended: float, lane: int | None = None) -> None:
+        self._spans.append((name, began, ended, lane or threading.get_native_id()))
+
+    def flush_soon(self) -> None:
+        self._is_due = True
+        self._asked.wake_all()
+
+    def close_soon(self) -> None:
+        self._is_closed = True
+        self.flush_soon()
+
+    def write(self) -> None:
+        """Be the thread that writes the spans."""
+        is_last = False
+        while not is_last:
+            block_on(self._asked.wait(lambda: self._is_due))
+            self._is_due = False
+            is_last = self._is_closed
+            self._flush()
+
+    def _flush(self) -> None:
+        with open(self._path, "r+b") as file:
+            file.seek(-len(self._END), os.SEEK_END)
+            for _ in range(len(self._spans)):
+                name, began, ended, lane = self._spans.popleft()
+                start, duration = (began - self._origin) * 1e6, (ended - began) * 1e6
+                span = {"name": name, "ph": "X", "pid": 0, "tid": lane}
+                span |= {"ts": round(start, 1), "dur": round(duration, 1)}
+                file.write(b",\n" + json.dumps(span).encode())
+            file.write(self._END)

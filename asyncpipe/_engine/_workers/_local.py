@@ -1,0 +1,99 @@
+"""The worker that calls a map's function itself, as a task or in a thread."""
+
+import contextlib
+from contextvars import copy_context
+from inspect import isawaitable
+from types import CoroutineType
+from typing import Any
+
+from ..._coordination import await_on_loop, is_async, is_unwinding, isolated, this_task
+from ..._waiting import Stopped, clock, take_turns, time_slice
+from .._lockfree import NoOutput
+from .._random import generator_for
+from ._pool import Pool
+
+_FIRST_BACKOFF = 0.05
+_LONGEST_BACKOFF = 5.0
+
+# Threads that make calls this short lose more in passing the GIL around than they gain.
+_QUICK_CALL = 20e-6
+_CALLS_JUDGED = 64
+
+
+async def call_each(pool: Pool, key: int | None) -> None:
+    calls, results, ready, on_loop = pool.calls, pool.results, pool.ready, pool.on_loop
+    fn, always_await, trace = calls.fn, on_loop and is_async(calls.fn), pool.site.trace
+    is_inline = on_loop and not always_await
+    me, made, judged_at = object(), 0, clock()
+    lane = id(me) % 1_000_000_007 if on_loop else None
+    outcome: Any
+    if not await pool.rest():  # which sees to it that the pool has a lookout
+        return
+    while True:
+        if not ready:
+            outcome = item = args = None  # a resting worker keeps nothing alive
+            if not pool.refill() and not await pool.rest():
+                return
+        try:
+            index, item = ready.popleft()
+        except IndexError:  # another worker was quicker
+            continue
+        pool.last_caller, tries = me, 0
+        began = clock() if trace else 0.0
+        while True:
+            if index >= results.unwanted or index in results.known_skips:
+                outcome = NoOutput()
+                break
+            try:
+                args = (item,) if key is None else (item, generator_for(key, index))
+                outcome = copy_context().run(fn, *args) if is_inline else fn(*args)
+                if always_await or type(outcome) is CoroutineType or calls.filters:
+                    outcome = await _complete(pool, outcome, item)
+            except BaseException as error:
+                if is_unwinding(error) or (on_loop and isinstance(error, KeyboardInterrupt)):
+                    raise
+                if await back_off(pool, error, tries := tries + 1):
+                    continue
+                outcome = results.fail(error, index, item)
+            break
+        if trace:
+            trace.add(pool.site.node.name, began, clock(), lane)
+        results.publish(index, outcome)
+        if on_loop:
+            # If another task has made a call since ours began, then ours has yielded.
+            if pool.last_caller is me and clock() >= time_slice.ends:
+                await take_turns()
+        elif (made := made + 1) == _CALLS_JUDGED:
+            if clock() - judged_at < _CALLS_JUDGED * _QUICK_CALL:
+                await pool.stand_by(_QUICK_CALL)
+            made, judged_at = 0, clock()
+
+
+async def _complete(pool: Pool, outcome: Any, item: Any) -> Any:
+    """Await what a call returned. A filter's verdict may be any awaitable, or come from one."""
+    filters, timeout = pool.calls.filters, pool.calls.timeout
+    while not filters or isawaitable(outcome):
+        if timeout is not None:
+            outcome = within(timeout, outcome)
+        if pool.on_loop:
+            outcome = await isolated(outcome)
+        else:
+            outcome = await_on_loop(outcome, pool.site.life.start_task)
+        if not filters:
+            return outcome
+    return item if outcome else NoOutput()
+
+
+async def within(timeout: float, call: Any) -> Any:
+    return await this_task.get().within(timeout, call)
+
+
+async def back_off(pool: Pool, error: BaseException, tries: int) -> bool:
+    """After so many failed tries, wait and return true if another should follow."""
+    life = pool.site.life
+    if tries > pool.calls.retries or not isinstance(error, Exception):
+        return False
+    pause = min(_FIRST_BACKOFF * 2 ** min(tries - 1, 16), _LONGEST_BACKOFF)
+    with contextlib.suppress(Stopped):  # the error is still to be reported
+        await life.stopping.wait(lambda: life.stopped, pause)
+    return not life.stopped

@@ -1,0 +1,227 @@
+"""The workers of a concurrent map: who takes which input, and when there are more of them."""
+
+import contextlib
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+from ..._waiting import Signal, block_on, clock
+from .._calls import Calls
+from .._interface import Runs
+from .._lockfree import Handoff, Stopwatch
+from .._output import Output
+from .._positions import Position
+from .._site import Site
+from ._results import Results
+from ._tuner import Tuner
+
+Work = Callable[[], Coroutine[Any, Any, None]]
+
+_STANDBY = 0.01  # how often a thread that stands by looks whether it is needed
+
+
+class Pool:
+    """Workers are coroutines, run as tasks or in threads, and started as work appears.
+
+    The outlet's capacity is the window: it bounds the inputs that have been admitted and whose
+    outputs have not been read. Inputs are admitted many at a time, but workers take them from
+    `ready` one by one, so a slow call holds up no other.
+    """
+
+    def __init__(self, site: Site, source: Output, calls: Calls, saved: Position) -> None:
+        self.site = site
+        self.calls = calls
+        self.on_loop = site.node.traits.runs is Runs.IN_TASK
+        self.limit = site.node.slots.running
+        self.chunk = 1  # how many inputs a worker takes at once
+        self.inlet = source.buffered(max(2, self.limit))
+        # One idle worker is the lookout, for an input and for room in the window. It wakes the
+        # others, so that a whole wave of them costs one wake-up from another thread.
+        self._news = self.inlet.readable
+        self._spare = Signal()
+        self._has_lookout = False
+        self.outlet = Handoff(
+            site.commons.budget,
+            calls.window or 2 * self.limit,
+            fixed=calls.window is not None,
+            writable=self._news,
+        )
+        self.results = Results(site, calls, saved, source, self.outlet, self._review)
+        self.ready: deque[tuple[int, Any]] = deque()
+        self.last_caller: object = None
+        self._admitted = source.first
+        self._workers = self._standing_by = 0
+        self._relieved = Signal()
+        self._gathering = threading.Lock()
+        self._tuner = None
+        if calls.concurrency is None:
+            self._tuner = site.node.keep(Tuner, lambda: Tuner(site.node, self.most_workers()))
+
+    def start(self, work: Work) -> None:
+        self._work = work
+        self.site.life.at_stop(self._discard)
+        self._hire(1)
+
+    def most_workers(self) -> int:
+        if self.calls.concurrency is not None:
+            return self.calls.concurrency
+        if self.calls.executor == "process":
+            affinity = getattr(os, "sched_getaffinity", None)
+            return len(affinity(0)) if affinity else os.cpu_count() or 1
+        return 1024 if self.on_loop else 64
+
+    def resize(self, limit: int, chunk: int) -> None:
+        self.limit, self.chunk = limit, chunk
+        self.inlet.least = max(self.inlet.least, limit * chunk)
+        if self.calls.window is None:
+            self.outlet.least = 2 * limit * chunk
+            if not self.outlet.item_bytes:  # no output has been reviewed yet
+                self.outlet.capacity = self.outlet.least
+
+    def refill(self) -> bool:
+        """Admit to `ready` what the window has room for. Return whether that was anything."""
+        self.site.commons.tend(self.on_loop)
+        with self.results.lock:
+            if not (count := self._room()) or self._workers > self.limit:
+                return False
+            first = self._admitted
+            self.ready.extend(enumerate(self._admit(count), first))
+            self._recruit(len(self.ready) - 1)
+        return True
+
+    async def claim_chunk(self, multiple: int) -> tuple[int, list[Any]] | None:
+        """In a thread, wait for consecutive inputs. Return `None` if the worker should end.
+
+        It takes those that are there, up to `chunk`, and then waits for a whole `multiple`.
+        """
+        node, inlet = self.site.node, self.inlet
+        self.site.commons.tend(False)
+        self._news.wake_one()  # whoever is gathering may have looked just before our last publish
+        with Stopwatch().instead_of(node.calls):
+            self._gathering.acquire()
+        try:
+            while not (room := self._room()) or self._workers > self.limit:
+                if not await self.rest():
+                    return None
+            # The last inputs are shared out, or one worker could take all of a short pass.
+            share = max(1, len(inlet.items) // self.limit) if inlet.closed else room
+            count = min(self.chunk, room, share)
+            # Whole batches go at once, and do not wait for the start of the next to fill up.
+            first, items = self._admitted, self._admit(count - count % multiple or count)
+            while (missing := -len(items) % multiple) and not self._is_over():
+                with node.starved.instead_of(node.calls):
+                    await self._news.wait(lambda: inlet.items or self._is_over())
+                items += self._admit(missing)
+            self.site.life.check()
+            with self.results.lock:
+                self._recruit(max(1, self._room() // self.chunk))
+            return first, items
+        finally:
+            self._gathering.release()
+
+    async def rest(self) -> bool:
+        """Wait until there may be work. Return false if this worker should end instead."""
+        node, lock = self.site.node, self.results.lock
+        with (node.blocked if self.inlet.items else node.starved).instead_of(node.calls):
+            while not self._has_news():
+                with lock:
+                    is_lookout, self._has_lookout = not self._has_lookout, True
+                if is_lookout:
+                    await self._news.wait(self._has_news)
+                    self._has_lookout = False
+                else:
+                    await self._spare.wait(lambda: self._has_news() or not self._has_lookout)
+        with lock:
+            if self._workers <= self.limit and not self._is_over():
+                self._recruit(not self._has_lookout)
+                return True
+            self._workers -= 1
+            if not self._workers and self.inlet.has_ended():
+                self.results.finish(self.inlet.error)
+        self._news.wake_all()
+        self._spare.wake_all()
+        self._relieved.wake_all()
+        return False
+
+    async def stand_by(self, pace: float) -> None:
+        """Leave the work to the other threads while they settle an input every `pace` seconds."""
+        node, results = self.site.node, self.results
+        with results.lock:
+            if self._standing_by + 1 >= self._workers:
+                return
+            self._standing_by += 1
+        with Stopwatch().instead_of(node.calls):
+            while not self._is_over():
+                settled, began = results.settled, clock()
+                await self._relieved.wait(self._is_over, _STANDBY)
+                if (results.settled - settled) * pace < clock() - began:
+                    break
+        with results.lock:
+            self._standing_by -= 1
+
+    def _has_news(self) -> bool:
+        return bool(self.ready or self._room() or self._is_over())
+
+    def _room(self) -> int:
+        """How many inputs could be admitted now."""
+        if self._admitted > self.results.unwanted or self.outlet.closed:
+            return 0
+        return max(0, min(self.outlet.capacity - self._unread(), len(self.inlet.items)))
+
+    def _unread(self) -> int:
+        """How much of the window is taken. An output that is being published counts twice."""
+        return self._admitted - self.results.settled + len(self.outlet.items)
+
+    def _admit(self, count: int) -> list[Any]:
+        with self.results.lock:
+            first, items = self._admitted, self.inlet.take_up_to(count)
+            self._admitted += len(items)
+            if not self.calls.ordered:
+                self.results.running.update(range(first, self._admitted))
+        return items
+
+    def _is_over(self) -> bool:
+        return self.outlet.closed or (self.inlet.has_ended() and not self.ready)
+
+    def _review(self, output: Any) -> None:
+        with self.results.lock:
+            if self._tuner is not None:
+                limit = self._tuner.observe(self, self.results.settled, self.chunk)
+                if limit != self.limit:
+                    self.resize(limit, self.chunk)
+            self.outlet.review(output)
+            self._give_back()
+
+    def _give_back(self) -> None:
+        """If the window has shrunk, as items grew large or slow, undo admissions not yet begun."""
+        with contextlib.suppress(IndexError):
+            while self._unread() > self.outlet.capacity + 1 and not self.outlet.closed:
+                self._admitted, item = self.ready.pop()
+                self.results.running.discard(self._admitted)
+                self.inlet.give_back(item)
+
+    def _recruit(self, wanted: int) -> None:
+        while wanted > 0 and (self._spare.wake_one() or self._news.wake_one()):
+            wanted -= 1
+        self._hire(min(wanted, self.limit - self._workers))
+
+    def _hire(self, count: int) -> None:
+        for _ in range(count):
+            self._workers += 1
+            if self.on_loop:
+                self.site.life.start_task(self._live)
+            else:
+                self.site.life.start_thread(lambda: block_on(self._live()))
+
+    async def _live(self) -> None:
+        with self.site.node.calls:
+            await self._work()
+
+    def _discard(self) -> None:
+        with self.results.lock:
+            self.ready.clear()
+            self.results.discard()
+        self._spare.wake_all()
+        self._relieved.wake_all()

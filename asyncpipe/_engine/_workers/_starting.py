@@ -1,0 +1,32 @@
+"""Chooses the kind of worker for a stage."""
+
+from collections.abc import Callable
+from functools import partial
+
+from .._calls import Calls
+from .._lockfree import Handoff
+from .._output import Output
+from .._positions import Position
+from .._site import Site
+from ._job import Follower
+from ._local import call_each
+from ._pool import Pool
+from ._remote import submit_chunks
+
+
+def start_workers(
+    site: Site,
+    source: Output,
+    calls: Calls,
+    key: int | None,
+    saved: Position,
+    followers: tuple[Follower, ...],
+) -> tuple[Handoff, Callable[[int], Position]]:
+    """Return the queue that the workers fill, and the function that locates its items."""
+    pool = Pool(site, source, calls, saved)
+    # Only a call in another thread than its worker's can be given up on.
+    if pool.on_loop or (calls.executor is None and calls.timeout is None):
+        pool.start(partial(call_each, pool, key))
+    else:
+        pool.start(submit_chunks(pool, key, followers))
+    return pool.outlet, pool.results.locate

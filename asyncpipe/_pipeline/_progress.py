@@ -1,0 +1,34 @@
+"""The bar of `open(progress=True)`."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from .._checks import require
+
+T = TypeVar("T")
+
+
+class Progress:
+    _bar: Any = None
+
+    def __init__(self) -> None:
+        tqdm = require("tqdm.auto", needed_for="progress=True", package="tqdm").tqdm
+        # Without the thread that tqdm would leave running, it must look at the clock each time.
+        self._make_bar = type("ProgressBar", (tqdm,), {"monitor_interval": 0})
+
+    def counting(self, take: Callable[[], T], first: int, total: float | None) -> Callable[[], T]:
+        """Show the bar, and return a `take` that moves it on."""
+        total = None if total == math.inf else total
+        self._bar = bar = self._make_bar(total=total, initial=first, miniters=1)
+
+        def take_and_count() -> T:
+            item = take()
+            bar.update()
+            return item
+
+        return take_and_count
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()

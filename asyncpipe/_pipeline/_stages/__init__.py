@@ -1,1 +1,0 @@
-"""The stages. Each is a frozen description with one method, `start`, that makes a pass."""

@@ -1,0 +1,191 @@
+"""Stages that group items: batch and bucket."""
+
+from __future__ import annotations
+
+import bisect
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from types import CoroutineType
+from typing import Any
+
+from .._coordination import is_async
+from .._engine import (
+    Chunks,
+    Collated,
+    Here,
+    Input,
+    Items,
+    Order,
+    Runs,
+    Stage,
+    Step,
+    Trail,
+    Traits,
+    position,
+)
+from .._waiting import now
+from ._mapping import relay, step_after
+from ._naming import called
+
+Collate = Callable[[list[Any]], Any]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Batch(Stage):
+    kind = "batch"
+    size: int
+    drop_remainder: bool
+    collate: Collate
+    max_wait: float | None
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"size": self.size, "drop_remainder": self.drop_remainder}
+
+    @property
+    def length(self) -> float | None:
+        if (length := self.inputs[0].length) is None or self.max_wait is not None:
+            return None
+        if length == math.inf:
+            return length
+        return length // self.size if self.drop_remainder else -(-length // self.size)
+
+    @property
+    def traits(self) -> Traits:
+        runs = Runs.IN_THREAD if self._collate_may_block() else Runs.ANYWHERE
+        return Traits(runs, Order.FIXED if self.max_wait is None else Order.TIMING)
+
+    async def start(self, here: Here) -> Chunks:
+        size, collate, hand_back = self.size, self.collate, None
+        if (
+            self.max_wait is None
+            and self._collate_may_block()
+            and (step := step_after(self.inputs[0]))
+        ):
+            collate, hand_back = partial(self._relay, step), Step(collate, batch_size=size)
+        source = here.input(hand_back=hand_back)
+
+        def consumed(index: int) -> int:
+            if self.max_wait is not None:
+                return source.count
+            return min(source.first + (index - here.first) * size, source.count)
+
+        here.locate = lambda index: position(index, source.mark(consumed(index)))
+        if self.max_wait is not None:
+            source.read_ahead(size)
+        chunk: Iterator[Any] | None = iter(())
+        index = source.first
+        while chunk is not None:
+            batch: list[Any] = []
+            try:
+                batch.extend(islice(chunk, size))
+                if len(batch) < size:
+                    chunk = await self._fill(batch, source)
+            except Exception as error:  # the items before a failing one are delivered first
+                if batch and not self.drop_remainder:
+                    here.flush_for(error)
+                    yield (await here.call_anywhere(collate, batch, index),)
+                raise
+            if not (count := len(batch)) or (chunk is None and self.drop_remainder):
+                return
+            yield (await here.call_anywhere(collate, batch, index),)
+            index += count
+
+    async def _fill(self, batch: list[Any], source: Input) -> Iterator[Any] | None:
+        """Fill the batch until it is due. Return the chunk in hand, or `None` at the end."""
+        deadline = timeout = None
+        while True:
+            if batch and self.max_wait is not None:
+                deadline = now() + self.max_wait if deadline is None else deadline
+                timeout = max(0.0, deadline - now())
+            if (chunk := await source.next_chunk(timeout)) is None:
+                return None
+            before = len(batch)
+            batch.extend(islice(chunk, self.size - before))
+            if len(batch) == self.size or (timeout is not None and len(batch) == before):
+                return chunk
+
+    def _collate_may_block(self) -> bool:
+        return self.collate is not list and not is_async(self.collate)
+
+    def _relay(self, step: int, items: list[Any]) -> Any:
+        # The items of a chunk that failed as a whole come back one by one.
+        return relay(step, items[0].batch) if type(items[0]) is Collated else self.collate(items)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bucket(Stage):
+    kind = "bucket"
+    measure: Callable[[Any], Any]
+    boundaries: tuple[float, ...]
+    size: int
+    collate: Collate
+
+    @property
+    def name(self) -> str:
+        return called(self.kind, self.measure)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"boundaries": self.boundaries, "size": self.size}
+
+    def start(self, here: Here) -> Items:
+        source = here.input()
+        buckets: list[list[Any]] = [[] for _ in range(len(self.boundaries) + 1)]
+        # Of its own items, a bucket holds those from this index on.
+        saved = here.saved.get("since", [0] * len(buckets))
+        firsts, unread = list(saved), source.first
+        trail = Trail(here.first, tuple(saved))
+        batches = here.first
+
+        def locate(index: int) -> dict[str, Any]:
+            _, since = trail.at(index)
+            return position(index, source.mark_oldest(sorted(since)), since=list(since))
+
+        def emit(number: int) -> Any:
+            nonlocal batches
+            batch, buckets[number] = buckets[number], []
+            collated = here.call(self.collate, batch, firsts[number])
+            batches += 1
+            since = (
+                firsts[each] if buckets[each] else max(unread, saved[each])
+                for each in range(len(buckets))
+            )
+            trail.add(batches, tuple(since))
+            return collated
+
+        def flush() -> Items:
+            return (emit(number) for number in range(len(buckets)) if buckets[number])
+
+        here.locate = locate
+        items = enumerate(source, source.first)
+        while True:
+            try:
+                index, item = next(items)
+                number = here.call(self._bucket_of(here), item, index)
+            except StopIteration:
+                break
+            except Exception as error:
+                here.flush_for(error)
+                yield from flush()
+                raise
+            unread = index + 1
+            if index >= saved[number]:
+                if not buckets[number]:
+                    firsts[number] = index
+                buckets[number].append(item)
+                if len(buckets[number]) == self.size:
+                    yield emit(number)
+        yield from flush()
+
+    def _bucket_of(self, here: Here) -> Callable[[Any], int]:
+        def bucket_of(item: Any) -> int:
+            length = self.measure(item)
+            if type(length) is CoroutineType:
+                length = here.await_on_loop(length)
+            return bisect.bisect(self.boundaries, length)
+
+        return bucket_of

@@ -1,0 +1,119 @@
+"""`map` and `random_map`, and `filter` with a coroutine function."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import partial
+from types import CoroutineType
+from typing import Any
+
+from .._coordination import is_async
+from .._engine import (
+    Calls,
+    Failed,
+    Here,
+    Items,
+    Order,
+    Runs,
+    Stage,
+    Step,
+    Traits,
+    generator_for,
+    position,
+)
+from .._offload import in_this_process
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Map(Calls, Stage):
+    kind = "map"
+    label: str
+    is_random: bool = False
+    seed: int | None = None
+
+    @property
+    def name(self) -> str:
+        return self.label
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        if self.filters:
+            return {"kind": "filter"}
+        return {"kind": "random_map", "seed": self.seed} if self.is_random else {}
+
+    @property
+    def length(self) -> float | None:
+        return None if self.skips or self.filters else self.inputs[0].length
+
+    @property
+    def traits(self) -> Traits:
+        on_loop = self.executor == "inline" or is_async(self.fn)
+        is_fused = not on_loop and self.concurrency == 1 and self.executor is None
+        return Traits(
+            Runs.IN_TASK if on_loop else Runs.IN_THREAD,
+            Order.FIXED if self.ordered else Order.TIMING,
+            one_to_one=self.ordered and not (self.skips or self.filters),
+            counts=self.is_random,
+            seeds=(self.seed,) if self.is_random else (),
+            workers=0 if is_fused and self._is_simple() else self.concurrency or 1,
+        )
+
+    def start(self, here: Here) -> object:
+        key = here.key(self.seed, apart=True) if self.is_random else None
+        if self.executor is not None and (step := self._step()):
+            return _in_place(here, partial(relay, step), None, Step(self.fn, key))
+        if self.traits.workers:
+            return here.in_workers(here.input(), self, key)
+        return _in_place(here, self.fn, key, None)
+
+    def _is_simple(self) -> bool:
+        """Whether each input is one call, in order, whose failure is the stage's."""
+        extras = self.window or self.retries or self.timeout or self.skips or self.filters
+        return self.ordered and not extras
+
+    def _place(self) -> object:
+        """Where it runs, if that is another process whose job later stages may join."""
+        is_remote = self.executor == "process" or (
+            isinstance(self.executor, Executor) and not in_this_process(self.executor)
+        )
+        return (self.executor, self.concurrency) if is_remote and self._is_simple() else None
+
+    def _step(self) -> int:
+        before, place = self.inputs[0], self._place()
+        is_neighbour = isinstance(before, Map) and before._place() == place
+        return step_after(before) if is_neighbour else 0
+
+
+def step_after(stage: Stage) -> int:
+    """Which `Step` of a job in another process the next stage could be, or 0 if there is none."""
+    return stage._step() + 1 if isinstance(stage, Map) and stage._place() is not None else 0
+
+
+def relay(step: int, item: Any) -> Any:
+    """What a stage calls in place of the function that it has handed back."""
+    if type(item) is Failed and item.step == step:
+        raise item.error
+    return item
+
+
+def _in_place(here: Here, fn: Callable[..., Any], key: int | None, hand_back: Step | None) -> Items:
+    source = here.input(hand_back=hand_back)
+    ahead = source.first - here.first  # by what was skipped before a resume
+    here.locate = lambda index: position(index, source.mark(index + ahead))
+    if key is not None:
+        fn = partial(_with_generator, fn, key, itertools.count(source.first))
+    for item in source:
+        try:
+            result = fn(item)
+            if type(result) is CoroutineType:
+                result = here.await_on_loop(result)
+        except Exception as error:
+            raise here.blame(error, source.count - 1, item)  # noqa: B904
+        yield result
+
+
+def _with_generator(fn: Callable[..., Any], key: int, indices: Iterator[int], item: Any) -> Any:
+    return fn(item, generator_for(key, next(indices)))

@@ -1,0 +1,221 @@
+"""Stages that turn each item into many: flat_map and interleave."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import AsyncIterable, Callable, Iterable, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
+from inspect import isasyncgenfunction
+from itertools import compress, count, islice
+from typing import Any, NamedTuple
+
+from .._collate import unstack
+from .._coordination import is_async
+from .._engine import (
+    Chunks,
+    Here,
+    Input,
+    Items,
+    Position,
+    Runs,
+    Stage,
+    Trail,
+    Traits,
+    position,
+)
+from .._errors import CheckpointError
+from ._naming import called
+from ._sources import Described, Iterated, iterate, nest, stage_for, too_short
+
+Mark = Callable[[int], Position | None]
+
+_ENDED = object()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Nesting(Stage):
+    fn: Callable[[Any], Any]
+    label: str | None
+
+    @property
+    def name(self) -> str:
+        return self.label or called(self.kind, self.fn)
+
+    def _check(self, here: Here, made: Any, item: Any, index: int) -> None:
+        if not isinstance(made, Iterable | AsyncIterable | Described) and not hasattr(
+            made, "__getitem__"
+        ):
+            error = TypeError(f"{self.kind} needs an iterable or a pipeline, got {made!r}")
+            raise here.blame(error, index, item)
+
+
+class FlatMap(_Nesting):
+    kind = "flat_map"
+
+    @property
+    def traits(self) -> Traits:
+        blocks = not (self.fn is unstack or is_async(self.fn) or isasyncgenfunction(self.fn))
+        return Traits(Runs.IN_THREAD if blocks else Runs.ANYWHERE)
+
+    async def start(self, here: Here) -> Chunks:
+        source, given = here.input(), here.first
+        may_block = self.traits.runs is Runs.IN_THREAD
+        resumed: Position | None = here.saved.get("inner")
+        # Which input is being expanded, from which of its outputs on, and how to mark that.
+        trail: Trail[tuple[int, int, Mark]] = Trail(
+            given, (source.first, 0, lambda _: here.saved.get("inner"))
+        )
+
+        def locate(index: int) -> Position:
+            since, (expanding, first, mark) = trail.at(index)
+            return position(index, source.mark(expanding), inner=mark(first + since))
+
+        here.locate = locate
+        async for chunk in source:
+            for index, item in enumerate(chunk, source.count):
+                made = await here.call_anywhere(self.fn, item, index)
+                first = 0 if resumed is None else resumed["index"]
+                if type(made) in (list, tuple, range) and not first:
+                    trail.add(given, (index, 0, position))
+                    yield made
+                    given += len(made)
+                    resumed = None
+                    continue
+                self._check(here, made, item, index)
+                blame = partial(here.blame, index=index, item=item)
+                if may_block and not isinstance(made, Described | AsyncIterable):
+                    trail.add(given, (index, first, position))
+                    numbers = count(1)
+                    with closing(iterate(here, made, first, blame)) as outputs:
+                        yield compress(outputs, numbers)
+                    given += next(numbers) - 1
+                else:
+                    is_source = isinstance(made, Described | AsyncIterable)
+                    stage = (
+                        here.call(stage_for, made, index)
+                        if is_source
+                        else _Expansion((), made, blame)
+                    )
+                    inner = nest(here, stage, index, resumed)
+                    trail.add(given, (index, first, inner.mark))
+                    async for part in inner:
+                        yield part
+                    given += inner.count - first
+                    inner.close()
+                resumed = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Expansion(Stage):
+    """An iterable that a coroutine returned. As a stage it gets a thread, where it may block."""
+
+    kind = "source"
+    data: Any
+    blame: Callable[[Exception], BaseException]
+
+    def start(self, here: Here) -> Items:
+        here.locate = position
+        return iterate(here, self.data, here.first, self.blame)
+
+
+@dataclass
+class _Lane:
+    index: int  # of the input that it was made for
+    stream: Input
+    items: Iterator[Any]
+    taken: int
+
+
+class _Cycle(NamedTuple):
+    """The lanes at one moment. Until one ends, later moments follow from it by arithmetic."""
+
+    lanes: list[tuple[int, Input, int]]  # starting with the one whose turn it is
+    used: int  # how much of its block that one has given
+    unread: int  # the next input
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Interleave(_Nesting):
+    """Takes a block from each lane in turn. A lane that ends passes its turn and is replaced."""
+
+    kind = "interleave"
+    cycle_length: int
+    block_length: int
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"cycle_length": self.cycle_length, "block_length": self.block_length}
+
+    def start(self, here: Here) -> Items:
+        source, given = here.input(), here.first
+        items = iter(source)
+        used, unread = here.saved.get("used", 0), here.saved.get("unread", 0)
+        lanes = self._reopen(here, source, items, unread)
+
+        def cycle() -> _Cycle:
+            return _Cycle([(lane.index, lane.stream, lane.taken) for lane in lanes], used, unread)
+
+        trail = Trail(given, cycle())
+        here.locate = lambda index: self._locate(index, source, *trail.at(index))
+        failures: list[Exception] = []
+        while True:
+            try:
+                for item in islice(items, 0 if failures else self.cycle_length - len(lanes)):
+                    lanes.append(self._open(here, item, unread, None))
+                    unread += 1
+            except Exception as error:  # the open lanes hold earlier items, which go first
+                failures.append(error)
+                here.flush_for(error)
+            trail.add(given, cycle())
+            if not lanes:
+                break
+            while (output := next(lanes[0].items, _ENDED)) is not _ENDED:
+                lanes[0].taken += 1
+                given += 1
+                if (used := used + 1) == self.block_length:
+                    used = 0
+                    lanes.rotate(-1)
+                yield output
+            used = 0
+            lanes.popleft().stream.close()
+        if failures:
+            raise failures.pop()
+
+    def _open(self, here: Here, item: Any, index: int, saved: Position | None) -> _Lane:
+        made = here.call(self.fn, item, index)
+        self._check(here, made, item, index)
+        is_plain = isinstance(made, Iterable) and not isinstance(made, Described | AsyncIterable)
+        stage = Iterated((), made) if is_plain else here.call(stage_for, made, index)
+        stream = nest(here, stage, index, saved)
+        stream.read_ahead(2 * self.block_length)
+        return _Lane(index, stream, iter(stream), stream.first)
+
+    def _reopen(self, here: Here, source: Input, items: Iterator[Any], unread: int) -> deque[_Lane]:
+        saved = dict(here.saved.get("lanes", ()))
+        lanes = {
+            index: self._open(here, item, index, saved[index])
+            for index, item in enumerate(islice(items, unread - source.first), source.first)
+            if index in saved
+        }
+        if source.count < unread:
+            raise here.blame(CheckpointError(too_short(here, source.count, unread)), source.count)
+        return deque(lanes[index] for index in saved)
+
+    def _locate(self, index: int, source: Input, since: int, cycle: _Cycle) -> Position:
+        block = self.block_length
+        rounds, rest = divmod(cycle.used + since, block * max(1, len(cycle.lanes)))
+        lanes = deque[list[Any]]()
+        for turn, (made_for, stream, taken) in enumerate(cycle.lanes):
+            taken += rounds * block + min(max(rest - turn * block, 0), block)
+            lanes.append([made_for, stream.mark(taken - (0 if turn else cycle.used))])
+        lanes.rotate(-(rest // block))
+        held = sorted([*(made_for for made_for, _ in lanes), cycle.unread])
+        return position(
+            index,
+            source.mark_oldest(held),
+            lanes=list(lanes),
+            used=rest % block,
+            unread=cycle.unread,
+        )

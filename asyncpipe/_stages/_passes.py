@@ -1,0 +1,153 @@
+"""Stages that decide when their input is read: repeat, cache and prefetch."""
+
+from __future__ import annotations
+
+import math
+import os
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any
+
+from .._engine import (
+    Chunks,
+    Here,
+    Input,
+    Items,
+    Position,
+    Runs,
+    Stage,
+    Trail,
+    Traits,
+    position,
+)
+
+_ENDLESS = 1 << 32
+
+
+def new_entropy() -> int:
+    return int.from_bytes(os.urandom(16))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Repeat(Stage):
+    kind = "repeat"
+    epochs: int | None
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"epochs": self.epochs}
+
+    @property
+    def length(self) -> float | None:
+        length = self.inputs[0].length
+        if length == 0 or self.epochs == 0:
+            return 0
+        return None if length is None else length * (self.epochs or math.inf)
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(Runs.ANYWHERE)
+
+    async def start(self, here: Here) -> Chunks:
+        epochs = _ENDLESS if self.epochs is None else self.epochs
+        turns = Turns(here)
+        for turn in range(turns.first, epochs):
+            source = turns.open(turn, 0, epoch=here.setting.epoch * epochs + turn)
+            async for chunk in source:
+                yield chunk
+            turns.close(source)
+            if source.count == 0 and self.epochs is None:
+                return
+
+
+class Turns:
+    """Opens inputs one after another for a stage that passes their items on, and locates it."""
+
+    def __init__(self, here: Here) -> None:
+        self.first: int = here.saved.get("turn", 0)
+        self._here = here
+        self._index = here.first
+        self._trail: Trail[tuple[int, Input]] | None = None
+
+    def open(self, turn: int, number: int, **changes: Any) -> Input:
+        here = self._here
+        saved = here.saved["inputs"][0] if here.saved and turn == self.first else None
+        source = here.input_at(saved, number, **changes)
+        if self._trail is None:
+            self._trail = Trail(self._index, (turn, source))
+            here.locate = self._locate
+        self._trail.add(self._index, (turn, source))
+        return source
+
+    def close(self, source: Input) -> None:
+        self._index += source.count - source.first
+        source.close()
+
+    def _locate(self, index: int) -> Position:
+        assert self._trail is not None
+        since, (turn, source) = self._trail.at(index)
+        return position(index, source.mark(source.first + since), turn=turn)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Cache(Stage):
+    """Its input always runs as epoch 0, with randomness that stays with the cache, so that a
+    refill in another process finds the same items."""
+
+    kind = "cache"
+    _entropy: int = field(default_factory=new_entropy)
+    _complete: dict[int, list[Any]] = field(default_factory=dict)
+
+    @property
+    def length(self) -> float | None:
+        return self.inputs[0].length
+
+    @property
+    def entropy(self) -> int:
+        """A state must record it."""
+        return self._entropy
+
+    async def start(self, here: Here) -> Chunks:
+        here.locate = position
+        if (entropy := here.setting.own_entropy.get(self)) is None:
+            # It is in a nested pipeline, of which a state knows nothing beforehand.
+            is_unseeded = any(None in stage.traits.seeds for stage in self.walk())
+            entropy = here.setting.run_entropy if is_unseeded else 0
+        if (items := self._complete.get(entropy)) is None:
+            yield self._fill(here, entropy)
+        else:
+            yield islice(items, here.first, None)
+
+    def _fill(self, here: Here, entropy: int) -> Items:
+        source = here.input_at(None, epoch=0, entropy=entropy, nesting=())
+
+        def locate(index: int) -> Position:
+            source.mark(source.count)  # only so that it forgets: a refill starts from nothing
+            return position(index)
+
+        here.locate = locate
+        items = []
+        for item in source:
+            items.append(item)
+            if len(items) > here.first:
+                yield item
+        self._complete.clear()
+        self._complete[entropy] = items
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Prefetch(Stage):
+    """It leaves no trace in a state, so it can be added, resized or removed before a resume."""
+
+    kind = "prefetch"
+    size: int
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(Runs.ANYWHERE, one_to_one=True, kept_ready=self.size)
+
+    async def start(self, here: Here) -> Chunks:
+        source = here.input_at(here.saved or None)
+        here.locate = source.mark
+        async for chunk in source:
+            yield chunk

@@ -1,0 +1,148 @@
+"""Stages that keep some of a stream's items: filter, take, skip and shard."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from inspect import isawaitable
+from itertools import islice
+from typing import Any
+
+from .._engine import (
+    Chunks,
+    Here,
+    Items,
+    Order,
+    Runs,
+    Stage,
+    Trail,
+    Traits,
+    position,
+)
+from ._naming import called
+from ._views import Share, Slice, shards_of
+
+_PLAIN = frozenset([bool, int, str, type(None)])  # quicker to rule out than `isawaitable` does
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Filter(Stage):
+    kind = "filter"
+    fn: Callable[[Any], Any]
+
+    @property
+    def name(self) -> str:
+        return called(self.kind, self.fn)
+
+    def start(self, here: Here) -> Items:
+        source, fn, kept = here.input(), self.fn, here.first
+        trail = Trail(kept, source.first)
+        here.locate = lambda index: position(index, source.mark(sum(trail.at(index))))
+        for index, item in enumerate(source, source.first):
+            try:
+                verdict = fn(item)
+                while type(verdict) not in _PLAIN and isawaitable(verdict):
+                    verdict = here.await_on_loop(verdict)
+                keep = bool(verdict)
+            except Exception as error:
+                raise here.blame(error, index, item)  # noqa: B904
+            if keep:
+                kept += 1
+                yield item
+            else:
+                trail.add(kept, index + 1)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sliced(Stage):
+    """`take` and `skip`."""
+
+    kind = "slice"
+    part: Slice
+
+    @property
+    def name(self) -> str:
+        return "skip" if self.part.stop is None else "take"
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return asdict(self.part)
+
+    @property
+    def length(self) -> float | None:
+        length = self.inputs[0].length
+        if length == math.inf:
+            return math.inf if self.part.stop is None else self.part.stop
+        return None if length is None else self.part.length(int(length))
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(Runs.ANYWHERE)
+
+    async def start(self, here: Here) -> Chunks:
+        start, stop = self.part.start, self.part.stop
+        if stop is not None and here.first >= stop:
+            return
+        source = here.input()
+        here.locate = lambda index: position(index, source.mark(min(index + start, source.count)))
+        async for chunk in source:
+            wanted = None if stop is None else stop - source.count
+            yield islice(chunk, max(0, start - source.count), wanted)
+            if source.count == stop:
+                return
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Shard(Stage):
+    """`Share`, for a stream: every rank reads all the items, in groups, and keeps its own."""
+
+    kind = "shard"
+    share: Share
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return asdict(self.share)
+
+    @property
+    def length(self) -> float | None:
+        length = self.inputs[0].length
+        return length if length is None or length == math.inf else self.share.length(int(length))
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(shards=shards_of((self.share,)))
+
+    def start(self, here: Here) -> Items:
+        count, own, remainder = self.share.count, self.share.index, self.share.remainder
+        source = here.input(sharded=True)
+        # From the start of the last group that gave an item, which `pad` may need again.
+        here.locate = lambda index: position(index, source.mark(max(0, index - 1) * count))
+        items = iter(source)
+        last: list[Any] = []
+        for number in range(source.first // count, 1 << 62):
+            group = list(islice(items, own + 1))
+            is_new, has_own = number >= here.first, len(group) > own
+            if has_own and remainder == "drop":
+                has_own = len(list(islice(items, count - own - 1))) == count - own - 1
+            if not has_own:
+                if is_new and group and remainder == "pad":
+                    yield last[0] if last else group[own % len(group)]
+                return
+            last = group[own:]
+            del group
+            if is_new:
+                yield last[0]
+            if remainder != "drop":
+                deque(islice(items, count - own - 1), 0)
+
+
+def refuse_to_shard(stage: Stage) -> None:
+    for each in stage.walk():
+        if (order := each.traits.order) is not Order.FIXED:
+            cause = "depends on timing" if order is Order.TIMING else "has no seed"
+            raise ValueError(
+                f"cannot shard after stage {each.name!r}: its order {cause}, so the ranks would "
+                "overlap. Shard before it, or give every rank the same order with seed="
+            )

@@ -1,0 +1,122 @@
+"""The sliding shuffle buffer."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+from .._engine import (
+    Here,
+    Input,
+    Items,
+    Order,
+    Position,
+    Stage,
+    Traits,
+    draws,
+    in_blocks,
+    permutation,
+    position,
+)
+from .._errors import CheckpointError
+from ._sources import too_short
+
+_HOLE = object()  # an empty slot among items, which may be None; among indices it is None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Shuffle(Stage):
+    kind = "shuffle"
+    size: int
+    seed: int | None
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"buffer_size": self.size, "seed": self.seed}
+
+    @property
+    def length(self) -> float | None:
+        return self.inputs[0].length
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(order=Order.by_seeds(self.seed), seeds=(self.seed,))
+
+    def start(self, here: Here) -> Items:
+        source, key = here.input(), here.key(self.seed)
+        held = list(here.saved.get("held", ()))
+        slots_by_index = {index: slot for slot, index in enumerate(held) if index is not None}
+        unread = here.first + len(slots_by_index)
+
+        items, slots = iter(source), [_HOLE] * len(held)
+        for index, item in enumerate(islice(items, unread - source.first), source.first):
+            if index in slots_by_index:
+                slots[slots_by_index.pop(index)] = item
+        if slots_by_index:
+            error = CheckpointError(too_short(here, source.count, unread))
+            raise here.blame(error, source.count)
+
+        shadow = _slide(held, None, _indices_read(source, unread), self.size, key, here.first)
+        here.locate = _Shadow(source, held, shadow, here.first).locate
+        try:
+            yield from _slide(slots, _HOLE, items, self.size, key, here.first)
+        except Exception as error:  # the items before a failing one are delivered first
+            here.flush_for(error)
+            yield from _drain(slots, _HOLE, key)
+            raise
+
+
+def _slide(
+    slots: list[Any], hole: object, items: Iterator[Any], size: int, key: int, first: int
+) -> Items:
+    """Fill the slots, then yield a random one and refill it. At the end, drain them."""
+    try:
+        for slot in [slot for slot, item in enumerate(slots) if item is hole]:
+            slots[slot] = next(items)
+        slots.extend(islice(items, size - len(slots)))
+        if len(slots) == size:
+            for slot in draws(key, first, size):
+                item, slots[slot] = slots[slot], hole
+                yield item
+                slots[slot] = next(items)
+    except StopIteration:
+        pass
+    yield from _drain(slots, hole, key)
+
+
+def _drain(slots: list[Any], hole: object, key: int) -> Items:
+    for slot in in_blocks(0, len(slots), permutation(key ^ 1, len(slots))):
+        item, slots[slot] = slots[slot], hole
+        if item is not hole:
+            yield item
+
+
+def _indices_read(source: Input, start: int) -> Iterator[int]:
+    while start < (stop := source.count):
+        yield from range(start, stop)
+        start = stop
+
+
+class _Shadow:
+    """The same shuffle, run over the indices, but only as far as its output was delivered."""
+
+    def __init__(self, source: Input, held: list[Any], outputs: Items, index: int) -> None:
+        self._source = source
+        self._held = held
+        self._outputs = outputs
+        self._index = index
+        self._oldest: int | None = None
+
+    def locate(self, index: int) -> Position:
+        delivered = islice(self._outputs, index - self._index)
+        if self._oldest in delivered:
+            self._oldest = None
+            deque(delivered, maxlen=0)
+        if self._oldest is None:
+            self._oldest = min((each for each in self._held if each is not None), default=None)
+        self._index = index
+        oldest = index if self._oldest is None else self._oldest
+        return position(index, self._source.mark(oldest), held=self._held)

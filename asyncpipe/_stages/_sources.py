@@ -1,0 +1,280 @@
+"""Where items come from: sequences, iterables, async iterables, queues and functions."""
+
+from __future__ import annotations
+
+import asyncio
+import inspect
+from collections.abc import (
+    AsyncIterable,
+    AsyncIterator,
+    Callable,
+    Iterable,
+    Iterator,
+    Mapping,
+    MappingView,
+    Set,
+)
+from dataclasses import dataclass, field, replace
+from itertools import islice, repeat
+from typing import Any
+
+from .._coordination import is_async, is_unwinding
+from .._engine import (
+    Chunks,
+    Here,
+    Input,
+    Items,
+    Order,
+    Position,
+    Runs,
+    Stage,
+    Traits,
+    in_blocks,
+    position,
+)
+from .._errors import CheckpointError
+from .._queues import Queue
+from ._select import refuse_to_shard
+from ._views import Permute, Slice, View, shards_of
+
+
+class Described:
+    """The base of `Pipeline`, so that stages can recognise one without importing it."""
+
+    def __init__(self, stage: Stage) -> None:
+        self._stage = stage
+
+
+def stage_for(x: Any) -> Stage:
+    """Make the source stage that suits `x`."""
+    kind = type(x)
+    if isinstance(x, Described):
+        return x._stage
+    if isinstance(x, str | bytes | bytearray):
+        raise TypeError(f"source got one {kind.__name__}: pass [x], or read a file with read_lines")
+    if isinstance(x, Mapping):
+        raise TypeError("source got a mapping: pass its .keys(), .values() or .items()")
+    if hasattr(kind, "columns") and (hasattr(kind, "iloc") or hasattr(kind, "iter_rows")):
+        raise TypeError("source got a data frame: pass its rows, as in frame.to_dict('records')")
+    if hasattr(kind, "iloc"):  # a pandas Series, whose [] goes by label
+        return Iterated((), x)
+    streams = any(base.__name__ == "IterableDataset" for base in kind.__mro__)
+    if hasattr(kind, "__len__") and hasattr(kind, "__getitem__") and not streams:
+        return Indexed((), x)
+    if isinstance(x, AsyncIterable) or inspect.isasyncgenfunction(x):
+        return AsyncIterated((), x)
+    if isinstance(x, Iterable):
+        return Iterated((), x)
+    if callable(x):
+        return Made((), x)
+    if isinstance(x, asyncio.Queue):
+        raise TypeError(
+            "source got an asyncio.Queue, which cannot say when it has ended. Use an "
+            "asyncpipe.FIFOQueue and close it, or pass an async generator function:\n"
+            "    async def items():\n"
+            "        while (item := await queue.get()) is not None:\n"
+            "            yield item"
+        )
+    raise TypeError(
+        "source takes a sequence, an iterable, an async iterable, a queue or a function that "
+        f"returns one, got {x!r}"
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Indexed(Stage):
+    """A sequence. Its views choose and order indices, so only wanted items are ever loaded."""
+
+    kind = "source"
+    data: Any
+    views: tuple[View, ...] = ()
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"length": len(self.data), "then": [view.settings for view in self.views]}
+
+    @property
+    def length(self) -> int:
+        length = len(self.data)
+        for view in self.views:
+            length = view.length(length)
+        return length
+
+    @property
+    def traits(self) -> Traits:
+        runs = Runs.ANYWHERE if self._is_in_memory() else Runs.IN_THREAD
+        if not self.views:
+            return Traits(runs, seekable=True)
+        seeds = tuple(view.seed for view in self.views if isinstance(view, Permute))
+        order, shards = Order.by_seeds(*seeds), shards_of(self.views)
+        return Traits(runs, order, seekable=True, seeds=seeds, shards=shards)
+
+    def viewed(self, view: View) -> Stage:
+        return replace(self, views=(*self.views, view))
+
+    def start(self, here: Here) -> Iterator[Any]:
+        here.locate = position
+        if not self._is_in_memory():
+            return self._load(here)
+        items: Any = iter(self.data)
+        skipped = sum(view.start for view in self.views if isinstance(view, Slice))
+        items.__setstate__(min(skipped + here.first, len(self.data)))
+        return islice(items, max(0, self.length - here.first)) if self.views else iter(items)
+
+    def _is_in_memory(self) -> bool:
+        """Whether iterating gives the items, and can neither block nor fail."""
+        is_builtin = type(self.data) in (range, list, tuple)
+        return is_builtin and not (
+            self.views and any(type(each) is not Slice for each in self.views)
+        )
+
+    def _load(self, here: Here) -> Items:
+        data = self.data
+        for index in self._indices(here):
+            try:
+                item = data[index]
+            except Exception as error:
+                raise here.blame(error, index)  # noqa: B904
+            yield item
+
+    def _indices(self, here: Here) -> Iterable[int]:
+        length, steps = len(self.data), []
+        if not self.views:
+            return range(here.first, length)
+        for number, view in enumerate(self.views):
+            steps.append(view.bind(here, self.views[:number], length))
+            length = view.length(length)
+
+        def trace_back(indices: Any) -> Any:
+            for step in reversed(steps):
+                indices = step(indices)
+            return indices
+
+        return in_blocks(here.first, length, trace_back)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Unindexed(Stage):
+    kind = "source"
+    data: Any
+    _opened: list[bool] = field(default_factory=list)
+
+    def _claim(self, is_one_shot: bool) -> None:
+        if is_one_shot:
+            if self._opened:
+                raise RuntimeError(
+                    f"the source {self.data!r} can be read only once, and was opened before: "
+                    "pass a function that makes a new one"
+                )
+            self._opened.append(True)
+
+
+class Iterated(_Unindexed):
+    @property
+    def length(self) -> int | None:
+        # Not `Sized`: the length of an iterable dataset is often only an estimate.
+        return len(self.data) if isinstance(self.data, Set | MappingView) else None
+
+    @property
+    def traits(self) -> Traits:
+        is_set = isinstance(self.data, set | frozenset)  # each process hashes in its own way
+        return Traits(order=Order.UNSEEDED if is_set else Order.FIXED)
+
+    def start(self, here: Here) -> Items:
+        here.locate = position
+        try:
+            self._claim(isinstance(self.data, Iterator))
+        except RuntimeError as error:
+            raise here.blame(error, 0)  # noqa: B904
+        yield from iterate(here, self.data, here.first, here.blame)
+
+
+def iterate(
+    here: Here, iterable: Any, skip: int, blame: Callable[[Exception], BaseException]
+) -> Items:
+    """Yield from a user's iterable, past its first `skip` items, and close it if a generator."""
+    items = None
+    try:
+        items = iter(iterable)
+        if not hasattr(items, "__iter__"):  # a `for` loop does without it, but `islice` does not
+            items = map(next, repeat(items))
+        for skipped in range(skip):
+            here.check()
+            if not list(islice(items, 1)):
+                raise CheckpointError(too_short(here, skipped, skip))
+        yield from islice(items, None)  # bare, it would close a file that the user still owns
+    except Exception as error:
+        raise blame(error)  # noqa: B904
+    finally:
+        if inspect.isgenerator(items):
+            with here.cleaning_up():
+                items.close()
+
+
+def too_short(here: Here, found: int, needed: int) -> str:
+    return f"stage {here.name!r} got {found} items, but had {needed} when the state was saved"
+
+
+class AsyncIterated(_Unindexed):
+    @property
+    def traits(self) -> Traits:
+        order = Order.TIMING if isinstance(self.data, Queue) else Order.FIXED
+        return Traits(Runs.IN_TASK, order, workers=1)
+
+    async def start(self, here: Here) -> Chunks:
+        here.locate = position
+        index, items = 0, None
+        try:
+            self._claim(isinstance(self.data, AsyncIterator) and not isinstance(self.data, Queue))
+            items = aiter(self.data if isinstance(self.data, AsyncIterable) else self.data())
+            step = anext(items)
+            while True:
+                item = await step
+                index += 1
+                try:
+                    yield (item,) if index > here.first else ()
+                except asyncio.CancelledError as error:  # maybe from a scope of the generator's
+                    if not inspect.isasyncgen(items):
+                        raise
+                    step = items.athrow(error)
+                else:
+                    step = anext(items)
+                del item
+        except StopAsyncIteration:
+            if index < here.first:
+                short = CheckpointError(too_short(here, index, here.first))
+                raise here.blame(short, index) from None
+        except BaseException as error:
+            if is_unwinding(error) or isinstance(error, KeyboardInterrupt):
+                raise
+            raise here.blame(error, index)  # noqa: B904
+        finally:
+            if inspect.isasyncgen(items):
+                with here.cleaning_up():
+                    await items.aclose()
+
+
+class Made(_Unindexed):
+    """A function, called at the start of each pass for the source to read."""
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(Runs.ANYWHERE if is_async(self.data) else Runs.IN_THREAD)
+
+    async def start(self, here: Here) -> Chunks:
+        made = await here.call_anywhere(lambda _: self.data(), ..., 0)
+        try:
+            stage = stage_for(made)
+        except TypeError as error:
+            raise here.blame(error, 0)  # noqa: B904
+        inner = nest(here, stage, 0, here.saved or None)
+        here.locate = inner.mark
+        async for chunk in inner:
+            yield chunk
+
+
+def nest(here: Here, stage: Stage, index: int, saved: Position | None) -> Input:
+    """`here.nest`, for a pipeline of the user's, which a later `shard` could not check."""
+    if here.setting.sharded:
+        here.call(refuse_to_shard, stage, index)
+    return here.nest(stage, index, saved)

@@ -1,0 +1,102 @@
+"""Stages that need only the indices of a sequence source, and so never load an unwanted item."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Protocol, cast
+
+from .._engine import (
+    Here,
+    Indices,
+    Stage,
+    derive_key,
+    permutation,
+)
+
+Lookup = Callable[[Indices], Indices]
+
+
+@dataclass(frozen=True)
+class View(abc.ABC):
+    @abc.abstractmethod
+    def bind(self, here: Here, earlier: tuple[View, ...], length: int) -> Lookup:
+        """Return the function from this view's indices to those of its `length` inputs."""
+
+    def length(self, length: int) -> int:
+        return length
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {type(self).__name__.lower(): asdict(self)}
+
+
+@dataclass(frozen=True)
+class Permute(View):
+    seed: int | None
+
+    def bind(self, here: Here, earlier: tuple[View, ...], length: int) -> Lookup:
+        # Not `here.key`, which covers later shards too: all ranks must agree on this order.
+        draws = sum(isinstance(view, Permute) for view in earlier)
+        return permutation(derive_key(here.origin(self.seed), draws, shards_of(earlier)), length)
+
+
+@dataclass(frozen=True)
+class Slice(View):
+    start: int
+    stop: int | None
+
+    def length(self, length: int) -> int:
+        return len(range(length)[self.start : self.stop])
+
+    def bind(self, here: Here, earlier: tuple[View, ...], length: int) -> Lookup:
+        return lambda indices: indices + self.start
+
+
+@dataclass(frozen=True)
+class Share(View):
+    """Every `count`-th item. A rank that `pad` leaves short repeats its own last item."""
+
+    count: int
+    index: int
+    remainder: str
+
+    def length(self, length: int) -> int:
+        groups, rest = divmod(length, self.count)
+        extra = {"keep": rest > self.index, "pad": rest > 0, "drop": False}[self.remainder]
+        return groups + extra
+
+    def bind(self, here: Here, earlier: tuple[View, ...], length: int) -> Lookup:
+        def choose(indices: Indices) -> Indices:
+            chosen: Indices = indices * self.count + self.index
+            if length < self.count:
+                return chosen % length
+            chosen[chosen >= length] -= self.count
+            return chosen
+
+        return choose
+
+
+class Seekable(Protocol):
+    def viewed(self, view: View) -> Stage: ...
+
+
+def shards_of(views: tuple[View, ...]) -> tuple[tuple[int, int], ...]:
+    return tuple((view.count, view.index) for view in views if isinstance(view, Share))
+
+
+def beneath(stage: Stage, view: View) -> Stage | None:
+    """Return `stage` with `view` applied to its sequence source's indices, if it can be."""
+    traits = stage.traits
+    if traits.seekable:
+        return cast(Seekable, stage).viewed(view)
+    # A take or skip after a map still makes the calls.
+    if (
+        not traits.one_to_one
+        or traits.counts
+        or (isinstance(view, Slice) and not traits.kept_ready)
+    ):
+        return None
+    source = beneath(stage.inputs[0], view)
+    return None if source is None else replace(stage, inputs=(source,))
