@@ -9,6 +9,8 @@ from typing import Any
 
 
 def integer(name: str, value: Any, *, least: int = 1) -> int:
+    if type(value) is int and value >= least:
+        return value
     if isinstance(value, bool) or not hasattr(value, "__index__"):
         raise TypeError(f"{name} must be an integer, got {value!r}")
     if value < least:

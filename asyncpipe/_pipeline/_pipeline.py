@@ -124,7 +124,7 @@ class Pipeline(Described, Generic[T_co]):
         _checks.one_of("on_error", on_error, ("raise", "skip"))
         if isinstance(concurrency, str):
             _checks.one_of("concurrency, if not an integer,", concurrency, ("auto",))
-        if not isinstance(executor, Executor | str | None):
+        if executor is not None and not isinstance(executor, Executor | str):
             raise TypeError(f"executor must be a string, an Executor or None, got {executor!r}")
         if isinstance(executor, str):
             _checks.one_of("executor, if not an Executor,", executor, ("inline", "process"))
@@ -134,12 +134,12 @@ class Pipeline(Described, Generic[T_co]):
             raise TypeError(f"a coroutine function runs on the loop, not on executor={executor!r}")
         if max_errors is not None and on_error != "skip":
             raise ValueError('max_errors needs on_error="skip"')
-        if not isinstance(name, str | None):
+        if name is not None and not isinstance(name, str):
             raise TypeError(f"name must be a string, got {name!r}")
         stage = Map(
             (self._stage,),
             fn=fn,
-            label=name or ("map" if name_of(fn) == "<lambda>" else name_of(fn)),
+            label=name or ("map" if (own := name_of(fn)) == "<lambda>" else own),
             concurrency=None
             if concurrency == "auto"
             else _checks.integer("concurrency", concurrency),
@@ -355,7 +355,7 @@ class Pipeline(Described, Generic[T_co]):
         """
         epoch = _checks.optional_integer("epoch", epoch, least=0)
         budget = _checks.optional_integer("max_buffer_bytes", max_buffer_bytes) or math.inf
-        if not isinstance(trace, str | os.PathLike | None):
+        if trace is not None and not isinstance(trace, str | os.PathLike):
             raise TypeError(f"trace must be a path, got {trace!r}")
         run: Run[T_co] = Run(
             self._stage, begin(self._stage, epoch, state), budget, trace, background, progress

@@ -37,6 +37,8 @@ from .._queues import Queue
 from ._select import refuse_to_shard
 from ._views import Permute, Slice, View, shards_of
 
+_IN_MEMORY = (list, range, tuple)
+
 
 class Described:
     """The base of `Pipeline`, so that stages can recognise one without importing it."""
@@ -48,6 +50,8 @@ class Described:
 def stage_for(x: Any) -> Stage:
     """Make the source stage that suits `x`."""
     kind = type(x)
+    if kind in _IN_MEMORY:
+        return Indexed((), x)
     if isinstance(x, Described):
         return x._stage
     if isinstance(x, str | bytes | bytearray):
@@ -123,7 +127,7 @@ class Indexed(Stage):
 
     def _is_in_memory(self) -> bool:
         """Whether iterating gives the items, and can neither block nor fail."""
-        is_builtin = type(self.data) in (range, list, tuple)
+        is_builtin = type(self.data) in _IN_MEMORY
         return is_builtin and not (
             self.views and any(type(each) is not Slice for each in self.views)
         )
