@@ -37,4 +37,5 @@ temporary `folder` is shared by the contenders of a workload.
 
 A target is `AtLeast(x)` or `AtMost(x)`. It bounds our figure or, with `of=`, its ratio to that
 of the named contender or of `BEST_PEER`. Choose sizes so that a workload takes under 40 seconds.
+A target for one loop is a workload of its own: with `loop="trio"`, its contenders run there alone.
 """

@@ -106,6 +106,40 @@ async def bare_futures(n):
     return await call(predict, n, CALLERS)
 
 
+crowd_on_trio = Rate(
+    "batcher-trio",
+    "the batcher workload, on trio",
+    size=100 * CALLERS,
+    check=check,
+    target=AtLeast(0.5, of="bare trio events"),
+    loop="trio",
+)
+crowd_on_trio.ours(crowd_ours)
+
+
+@crowd_on_trio.reference("bare trio events")
+async def bare_trio_events(n):
+    """What trio charges for suspending and waking each caller, with no batcher at all."""
+    import trio
+
+    token = trio.lowlevel.current_trio_token()
+    waiting = []
+
+    def answer():
+        for event in waiting:
+            event.set()
+        waiting.clear()
+
+    async def predict(item):
+        if not waiting:
+            token.run_sync_soon(answer)
+        waiting.append(event := trio.Event())
+        await event.wait()
+        return item + 1
+
+    return await call(predict, n, CALLERS)
+
+
 lone = Rate(
     "lone",
     "one caller, every library's defaults",

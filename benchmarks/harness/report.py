@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 
 from .result import Result, short
-from .workload import OURS, Rate
+from .workload import Rate
 
 BEGIN, END = "<!-- benchmarks: begin -->", "<!-- benchmarks: end -->"
 
@@ -27,15 +27,15 @@ def _table(results: list[Result]) -> str:
     ]
     for result in results:
         workload = result.workload
-        ours = result.figures("ours")
+        ours = {workload.contenders[n].loop: figure for n, figure in result.figures("ours").items()}
         peers = sorted(result.figures("peer").items(), key=lambda item: -item[1])
         others = [f"{name} {short(figure)}" for name, figure in peers]
         for name, figure in result.figures("reference").items():
-            if workload.contenders[name].loop == "asyncio":
+            if workload.contenders[name].loop == workload.loop:
                 others.append(f"*{name} {short(figure)}*")
         cells = [f"**{workload.name}**: {workload.about}", workload.unit]
-        for name in (OURS, f"{OURS} on uvloop", f"{OURS} on trio"):
-            cells.append(short(ours[name]) if name in ours else "")
+        for loop in ("asyncio", "uvloop", "trio"):
+            cells.append(short(ours[loop]) if loop in ours else "")
         cells += [", ".join(others), result.target(), result.verdict()]
         lines.append(f"| {' | '.join(cells)} |")
     machines = "; ".join(sorted({result.hardware for result in results}))
@@ -48,6 +48,7 @@ def draw_chart(results: list[Result], path: Path) -> None:
     from matplotlib.figure import Figure
 
     rates = [r for r in results if isinstance(r.workload, Rate) and r.figures("peer")]
+    rates = [r for r in rates if r.workload.loop == "asyncio"]
     rows = max(1, math.ceil(len(rates) / 2))
     style = {"font.size": 9, "svg.fonttype": "none", "svg.hashsalt": "asyncpipe"}
     with matplotlib.rc_context(style):

@@ -51,6 +51,7 @@ class Workload:
     size: int = 1
     runs: int = 5
     prepare: Callable[[int, Path], Any] | None = None
+    loop: str = "asyncio"  # with another, every contender runs on that one alone
     contenders: dict[str, Contender] = field(default_factory=dict, init=False)
 
     def ours(self, function):
@@ -71,8 +72,8 @@ class Workload:
 
     def _entry(self, name: str, role: str, scale: float, every_loop: bool = False):
         def enter(function):
-            self.contenders[name] = Contender(name, role, function, scale)
-            if every_loop and inspect.iscoroutinefunction(function):
+            self.contenders[name] = Contender(name, role, function, scale, self.loop)
+            if every_loop and self.loop == "asyncio" and inspect.iscoroutinefunction(function):
                 for loop in ("uvloop", "trio"):
                     twin = f"{name} on {loop}"
                     self.contenders[twin] = Contender(twin, role, function, scale, loop)
