@@ -7,8 +7,8 @@ nox.options.sessions = ["lint", "types", "tests"]
 nox.options.reuse_venv = "yes"
 
 PROJECT = nox.project.load_toml("pyproject.toml")
-LIGHT_EXTRAS = ["parquet", "progress", "tfrecord", "zstd"]
-ALL_EXTRAS = [*LIGHT_EXTRAS, "dask", "http"]
+LIGHT_EXTRAS = ["http", "parquet", "progress", "tfrecord", "zstd"]
+ALL_EXTRAS = [*LIGHT_EXTRAS, "dask", "hf", "s3"]
 
 
 def install(session, extras, *groups):

@@ -57,12 +57,16 @@ def exception_types(
     return listed
 
 
-def require(module: str, *, needed_for: str, package: str | None = None) -> ModuleType:
-    """Import an optional dependency, or say which package to install."""
+def require(
+    module: str, *, needed_for: str, package: str | None = None, extra: str | None = None
+) -> ModuleType:
+    """Import an optional dependency, or say which package to install, and which extra has it."""
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
         package = package or module
+        other_way = f", or install asyncpipe[{extra}]" if extra else ""
         raise ModuleNotFoundError(
-            f"{needed_for} needs the {package} package: pip install {package}", name=module
+            f"{needed_for} needs the {package} package: pip install {package}{other_way}",
+            name=module,
         ) from error

@@ -1,9 +1,39 @@
 """The exception types, and the rules by which errors travel."""
 
+import contextlib
+import re
 import reprlib
 from collections.abc import Iterable
 
-_brief = reprlib.Repr()
+# In the web's addresses a user's name may be a token. In others it can be a container's.
+_LOGIN = re.compile(r"(?:(?<=http://)|(?<=https://))[^/?#\s]*@|(?<=://)[^/?#\s:]*:[^/?#\s]*@")
+_QUERY = re.compile(
+    r"""(https?://[^?\n]{0,2000}|://[^?\n]{0,2000}(?=\?[^/?\s]*=))\?\S*[^\s'")\]}>,]"""
+)
+
+
+def redact(text: str) -> str:
+    """Take the passwords and queries out of the URLs in `text`."""
+    return _QUERY.sub(r"\1", _LOGIN.sub("", text)) if "://" in text else text
+
+
+class _Brief(reprlib.Repr):
+    """Redacts before it shortens, which keeps the end of a text: where a signature stands."""
+
+    def repr_str(self, x: str, level: int) -> str:
+        return super().repr_str(redact(x), level)
+
+    def repr_instance(self, x: object, level: int) -> str:
+        with contextlib.suppress(Exception):  # reprlib has words for a `repr` that fails
+            x = _Shown(redact(repr(x)))
+        return super().repr_instance(x, level)
+
+
+class _Shown(str):
+    __repr__ = str.__str__
+
+
+_brief = _Brief()
 _brief.maxstring = _brief.maxother = 120
 
 

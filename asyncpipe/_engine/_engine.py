@@ -5,6 +5,7 @@ import logging
 import os
 import threading
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from .._coordination import call_in_thread
@@ -29,7 +30,8 @@ class Engine:
     """Enter it on the loop that is to run the coroutine stages. Any task or thread may read it."""
 
     outlet: Handoff | None = None  # the consumer's queue, once it has started
-    prepare: Callable[[], None] | None = None  # called in a thread, before any stage starts
+    # Called in a thread before any stage starts, with a function like `Here.at_stop`.
+    prepare: Callable[[Callable[[Callable[[], None]], None]], None] | None = None
 
     def __init__(
         self,
@@ -56,7 +58,8 @@ class Engine:
         await crew.open()
         try:
             if self.prepare is not None:
-                await call_in_thread(crew, self.prepare, "asyncpipe setup")
+                prepare = partial(self.prepare, self._last.at_stop)
+                await call_in_thread(crew, prepare, "asyncpipe setup")
             if trace is not None:
                 await call_in_thread(crew, trace.create, "asyncpipe setup")
                 crew.start_thread(trace.write, "asyncpipe trace")

@@ -3,7 +3,6 @@
 from ._columns import Feature, parse_examples
 from ._csv import Csv
 from ._example import encode_example, parse_example
-from ._files import File, check_patterns, file_at, find_files
 from ._fixed import FixedLength, WholeFile
 from ._format import Block, Blocks, Cursor, Format
 from ._jsonl import JsonLines
@@ -20,7 +19,6 @@ __all__ = [
     "Csv",
     "Cursor",
     "Feature",
-    "File",
     "FixedLength",
     "Format",
     "JsonLines",
@@ -30,10 +28,7 @@ __all__ = [
     "TFRecords",
     "Tar",
     "WholeFile",
-    "check_patterns",
     "encode_example",
-    "file_at",
-    "find_files",
     "parse_example",
     "parse_examples",
 ]

@@ -4,18 +4,14 @@ The file classes of the standard library will not do: those for bz2 and xz take 
 member for the end of the file, and their errors cannot be told from those of the disk.
 """
 
-import re
 import zlib
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from .._checks import require
+from .._storage import DamageError
 
 CHUNK = 64 * 1024
-
-
-class DamageError(Exception):
-    """The compressed data is corrupt or cut short."""
 
 
 class _Zlib:
@@ -39,7 +35,7 @@ class _Zstd:
     _RATION = 512  # expands to 16 MiB at the very most
 
     def __init__(self) -> None:
-        zstandard = require("zstandard", needed_for="reading zstd")
+        zstandard = require("zstandard", needed_for="reading zstd", extra="zstd")
         self._inner = zstandard.ZstdDecompressor().decompressobj()
         self._input = memoryview(b"")
         self.needs_input, self.eof, self.unused_data = True, False, b""
@@ -88,8 +84,7 @@ ZLIB = Codec("zlib", (), (b"\x78\x01", b"\x78\x5e", b"\x78\x9c", b"\x78\xda"), l
 
 
 def codec_named_by(path: str) -> Codec | None:
-    name = re.sub(r"^(https?://[^?]*)\?.*", r"\1", path).lower()
-    return next((codec for codec in CODECS if name.endswith(codec.extensions)), None)
+    return next((codec for codec in CODECS if path.lower().endswith(codec.extensions)), None)
 
 
 def expand(codec: Codec, chunks: Iterator[bytes]) -> Iterator[bytes]:

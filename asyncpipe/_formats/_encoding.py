@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from ._stream import Stream
 
+_HEAD_BYTES = 256
 # The mark of UTF-32 starts with that of UTF-16, so it comes first.
 _MARKS = {
     codecs.BOM_UTF8: "utf-8",
@@ -44,7 +45,7 @@ def open_text(stream: Stream, encoding: str | None) -> tuple[str, str]:
     Returns the file's encoding, and the one in which the stream now gives it. A byte-order mark
     outranks `encoding`, so that one glob can cover old files and new ones.
     """
-    stream.decompress(may_be_misnamed=_looks_like_text(stream.peek()[:256], encoding))
+    stream.decompress(may_be_misnamed=_looks_like_text(_head(stream), encoding))
     for magic, kind in _OTHER_FORMATS.items():
         if stream.starts_with([magic]):
             stream.refuse(f"the file is not text but {kind}")
@@ -54,7 +55,7 @@ def open_text(stream: Stream, encoding: str | None) -> tuple[str, str]:
             encoding = marked
             break
     if encoding in (None, "utf-16"):
-        encoding = _unmarked_utf16(stream.peek()[:256]) or encoding
+        encoding = _unmarked_utf16(_head(stream)) or encoding
     encoding = {"utf-16": "utf-16-le", "utf-32": "utf-32-le"}.get(encoding or "", encoding)
     encoding = encoding or "utf-8"
     has_state = encoding.startswith(("iso2022", "hz", "utf-7"))
@@ -62,6 +63,14 @@ def open_text(stream: Stream, encoding: str | None) -> tuple[str, str]:
         return encoding, encoding
     stream.convert(functools.partial(_to_utf8, encoding))
     return encoding, "utf-8"
+
+
+def _head(stream: Stream) -> bytes:
+    """The first bytes. More are waited for only if those that have come may be UTF-16."""
+    if stream.file.is_pipe:
+        return stream.peek()[:_HEAD_BYTES]
+    head = stream.peek(2)[:_HEAD_BYTES]
+    return head if head.isascii() and b"\0" not in head else stream.peek(_HEAD_BYTES)[:_HEAD_BYTES]
 
 
 def _looks_like_text(head: bytes, encoding: str | None) -> bool:

@@ -21,7 +21,7 @@ _BASES: dict[type, Any] = {
 @functools.cache
 def _example_class() -> Any:
     """Build the message in a pool of its own, where it cannot clash with TensorFlow's."""
-    require("google.protobuf", needed_for="tf.train.Example", package="protobuf")
+    require("google.protobuf", needed_for="tf.train.Example", package="protobuf", extra="tfrecord")
     from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 
     field = descriptor_pb2.FieldDescriptorProto

@@ -3,8 +3,8 @@
 import dataclasses
 
 from .._checks import integer, optional_integer
+from .._storage import File
 from ._compression import CHUNK
-from ._files import File
 from ._format import Block, Blocks, Cursor, Format, too_large
 from ._stream import Stream
 
@@ -78,5 +78,7 @@ class WholeFile(Format):
         with Stream(file, cursor) as stream:
             if (file.size or 0) > limit or len(data := stream.read_fully(limit + 1)) > limit:
                 yield stream.error("record", 0, too_large(limit, file.size))
+            elif stream.damage:
+                yield stream.error("record", 0, stream.damage)
             else:
                 yield Block([data], stream.cursor(record=0))

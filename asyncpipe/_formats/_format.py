@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from .._checks import integer
 from .._errors import DataError
-from ._files import File
+from .._storage import File
 
 MAX_RECORD_BYTES = 256 * 1024 * 1024
 

@@ -3,8 +3,8 @@
 import dataclasses
 
 from .._errors import DataError
+from .._storage import File
 from ._encoding import check_encoding
-from ._files import File
 from ._format import Block, Blocks, Cursor, Format
 from ._stream import Stream
 from ._text import ByteText, Text

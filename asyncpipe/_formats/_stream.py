@@ -6,9 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 from .._errors import CheckpointError, DataError
-from ._compression import CHUNK, CODECS, Codec, DamageError, codec_named_by, expand
-from ._files import File
-from ._raw import open_raw
+from .._storage import DamageError, File
+from ._compression import CHUNK, CODECS, Codec, codec_named_by, expand
 
 _CHECKED_BYTES = 1024
 # bz2 gives nothing before it has a whole block, which is under a megabyte.
@@ -24,7 +23,8 @@ class Stream:
         self.file = file
         self.offset = 0
         self.damage: str | None = None
-        self._raw = open_raw(file)
+        # A resume checks the start of the file, and may then have no use for what follows it.
+        self._raw = file.open(CHUNK if cursor else None)
         self._chunks: Iterator[bytes] = iter(functools.partial(self._raw.read, CHUNK), b"")
         self._is_as_stored = True
         self._buffer, self._start = b"", 0
@@ -152,9 +152,16 @@ class Stream:
         # A pipe may have less than a kilobyte ready, so the length is part of the check.
         size = cursor["check"][0] if cursor else min(len(self.peek()), _CHECKED_BYTES)
         check = [size, zlib.crc32(self.peek(size)[:size])]
-        if cursor and check != list(cursor["check"]):
+        if cursor and check != list(cursor["check"]) and not self._expands_to(*cursor["check"]):
             raise changed(self.file)
         return check
+
+    def _expands_to(self, size: int, crc: int) -> bool:
+        """Older states check a `.gz` file that came with `Content-Encoding` as expanded."""
+        try:
+            return zlib.crc32(zlib.decompressobj(31).decompress(self.peek(CHUNK), size)) == crc
+        except zlib.error:
+            return False
 
 
 def data_error(file: File, unit: str, position: int, cause: str) -> DataError:

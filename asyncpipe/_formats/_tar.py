@@ -6,8 +6,8 @@ import tarfile
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from .._storage import File
 from ._compression import CHUNK
-from ._files import File
 from ._format import Block, Blocks, Cursor, Format, too_large
 from ._stream import Stream
 

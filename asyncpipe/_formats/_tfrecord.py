@@ -8,8 +8,8 @@ from collections.abc import Callable, Mapping
 from typing import Any, Self, cast
 
 from .._checks import one_of, require
+from .._storage import File, create, without_secrets
 from ._compression import CODECS, ZLIB, codec_named_by
-from ._files import File, is_url, locate
 from ._format import Block, Blocks, Cursor, Format, too_large
 from ._stream import Stream
 
@@ -21,7 +21,7 @@ FRAMING_BYTES = _HEADER.size + _FOOTER.size
 
 @functools.cache
 def _crc32c() -> Callable[[bytes], int]:
-    crc32 = require("fastcrc.crc32", needed_for="TFRecord", package="fastcrc")
+    crc32 = require("fastcrc.crc32", needed_for="TFRecord", package="fastcrc", extra="tfrecord")
     return cast(Callable[[bytes], int], crc32.iscsi)
 
 
@@ -130,17 +130,13 @@ class TFRecordWriter:
         path = os.fsdecode(path)
         if compression is not None:
             one_of("compression", compression, [codec.name for codec in CODECS])
-        elif codec := codec_named_by(path):
+        elif codec := codec_named_by(without_secrets(path)):
             compression = codec.name
         # A missing package is found before the file is emptied.
         _crc32c()
         module = {"xz": "lzma", "zstd": "zstandard"}.get(compression or "", compression)
         library = require(module, needed_for=f"writing {compression}") if module else None
-        if is_url(path):
-            filesystem, name = locate(path, storage_options)
-            self._stored = filesystem.open(name, "wb")
-        else:
-            self._stored = open(os.path.expanduser(path), "wb")  # noqa: SIM115
+        self._stored = create(path, storage_options)
         self._file = library.open(self._stored, "wb") if library else self._stored
 
     def write(self, record: bytes | bytearray | memoryview) -> None:

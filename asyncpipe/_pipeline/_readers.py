@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict, Unpack
 
 from .. import _checks
-from .._stages import ListFiles, Read, ReadInTurn, read_in_turn
+from .._stages import RETRIES, ListFiles, Read, ReadInTurn, read_in_turn
 from ._pipeline import Pipeline, checked_seed
 
 if TYPE_CHECKING:
@@ -24,6 +24,7 @@ class ReadOptions(TypedDict, total=False):
     cycle_length: int
     on_error: Literal["raise", "skip"]
     max_record_bytes: int
+    retries: int
     storage_options: Mapping[str, Any] | None
 
 
@@ -32,10 +33,13 @@ def list_files(
     *,
     shuffle_files: bool = False,
     seed: int | None = None,
+    retries: int = RETRIES,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Pipeline[str]:
     """Give the files that paths, globs or URLs name, in sorted order for each glob."""
-    return Pipeline(_listing(patterns, shuffle_files, seed, storage_options, paths_only=True))
+    return Pipeline(
+        _listing(patterns, shuffle_files, seed, retries, storage_options, paths_only=True)
+    )
 
 
 def read_lines(
@@ -133,13 +137,14 @@ def _reader(
     cycle_length: int = 1,
     on_error: str = "raise",
     max_record_bytes: int = 256 << 20,
+    retries: int = RETRIES,
     storage_options: Mapping[str, Any] | None = None,
     **unknown: object,
 ) -> Pipeline[Any]:
     if unknown:
         raise TypeError(f"{name}() got an unexpected keyword argument {next(iter(unknown))!r}")
     _checks.one_of("on_error", on_error, ("raise", "skip"))
-    files = _listing(patterns, shuffle_files, seed, storage_options, paths_only=False)
+    files = _listing(patterns, shuffle_files, seed, retries, storage_options, paths_only=False)
     read = Read(
         (files,), name, make_format(max_record_bytes=max_record_bytes, **own), on_error == "skip"
     )
@@ -154,12 +159,14 @@ def _listing(
     patterns: Patterns,
     shuffle: bool,
     seed: int | None,
+    retries: int,
     storage_options: Mapping[str, Any] | None,
     paths_only: bool,
 ) -> ListFiles:
-    from .._formats import check_patterns
+    from .._storage import check_patterns
 
     if not isinstance(storage_options, Mapping | None):
         raise TypeError(f"storage_options must be a dict, got {type(storage_options).__name__}")
-    checked = check_patterns(patterns)
-    return ListFiles((), checked, storage_options, bool(shuffle), checked_seed(seed), paths_only)
+    checked, seed = check_patterns(patterns), checked_seed(seed)
+    retries = _checks.integer("retries", retries, least=0)
+    return ListFiles((), checked, storage_options, bool(shuffle), seed, paths_only, retries)

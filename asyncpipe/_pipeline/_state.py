@@ -10,7 +10,8 @@ from typing import Any
 
 from .._engine import Node, Order, Position, Setting, Stage
 from .._errors import CheckpointError
-from .._stages import Cache, ListFiles, Prefetch, digest, new_entropy
+from .._stages import AtStop, Cache, ListFiles, Prefetch, digest, new_entropy
+from ._fingerprint import Fingerprint, changes_since
 
 FORMAT = "asyncpipe-state"
 VERSION = 1
@@ -23,7 +24,8 @@ class Start:
         self.setting = setting
         self.position: Position | None = saved["position"] if saved else None
         self._stage = stage
-        self._fingerprints: list[dict[str, Any] | None] = saved["files"] if saved else []
+        self._saved_files: list[dict[str, Any] | None] = saved["files"] if saved else []
+        self._files: list[Fingerprint | None] | None = None  # once they have been listed
         self._stages: list[dict[str, Any]] | None = None
 
     def save(self, position: Position | None) -> dict[str, Any]:
@@ -34,7 +36,7 @@ class Start:
             "format": FORMAT,
             "version": VERSION,
             "stages": copy.deepcopy(self._stages),
-            "files": copy.deepcopy(self._fingerprints),
+            "files": self._describe_files(),
             "epoch": setting.epoch,
             # As text, since many JSON readers round large integers.
             "entropy": [f"{each:x}" for each in (setting.entropy, *caches)],
@@ -42,24 +44,29 @@ class Start:
         }
         return {**state, "checksum": digest(state)}
 
-    def look_at_files(self, listings: list[Node]) -> None:
+    def look_at_files(self, listings: list[Node], at_stop: AtStop) -> None:
         """Check the files against the saved state, or else note them for a later one. It blocks."""
-        found: list[dict[str, Any] | None] = []
-        for node, saved in zip_longest(listings, self._fingerprints):
+        found: list[Fingerprint | None] = []
+        for node, saved in zip_longest(listings, self._saved_files):
             assert isinstance(node.stage, ListFiles)
             try:
-                found.append(now := node.stage.fingerprint(node.keep))
+                with node.stage.storage(at_stop) as storage:
+                    entries = node.stage.entries(node.keep, storage)
+                    changes = saved and changes_since(saved, entries, storage)
             except Exception as error:
-                if self._fingerprints:
+                if self._saved_files:
                     raise CheckpointError(f"stage {node.name!r}: {error}") from error
                 found.append(None)  # the stage will meet it too, in its turn
-            else:
-                if saved is not None and saved != now:
-                    changes = _differences(saved, now)
-                    raise CheckpointError(
-                        f"the files of stage {node.name!r} have changed: {changes}"
-                    )
-        self._fingerprints = found
+                continue
+            if changes:
+                raise CheckpointError(f"the files of stage {node.name!r} have changed: {changes}")
+            found.append(Fingerprint(entries))
+        self._files = found
+
+    def _describe_files(self) -> list[dict[str, Any] | None]:
+        if self._files is None:
+            return copy.deepcopy(self._saved_files)
+        return [None if files is None else files.now() for files in self._files]
 
 
 def begin(stage: Stage, epoch: int | None, state: Mapping[str, Any] | None) -> Start:

@@ -3,7 +3,7 @@
 from ._batches import Batch, Bucket
 from ._combine import Chain, Merge, Mix, Zip
 from ._digest import digest
-from ._files import ListFiles, Read, ReadInTurn, read_in_turn
+from ._files import RETRIES, AtStop, ListFiles, Read, ReadInTurn, read_in_turn
 from ._mapping import Map
 from ._naming import called
 from ._nested import FlatMap, Interleave
@@ -14,6 +14,8 @@ from ._sources import Described, stage_for
 from ._views import Permute, Share, Slice, beneath
 
 __all__ = [
+    "RETRIES",
+    "AtStop",
     "Batch",
     "Bucket",
     "Cache",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import threading
 from collections import deque
@@ -9,7 +10,8 @@ from collections.abc import Callable
 
 from .._coordination import Coordinator, cleanups_of, crew_of, enclosing
 from .._errors import DataError
-from .._formats import Block, Blocks, Cursor, Format, file_at
+from .._formats import Block, Blocks, Cursor, Format
+from .._storage import File, Storage, without_secrets
 from .._waiting import Signal
 
 Record = tuple[bytes, bytes]
@@ -37,7 +39,7 @@ class OpenFile:
         self._fetched = Signal()
         # Only the fetching thread uses these, or `close` when there is none.
         self._blocks: Blocks | None = None
-        self._is_stream = False
+        self._file: File
         self._cursor: Cursor | None = None
         self._past_cursor = 0  # how many records and errors were fetched from there on
         self._repeats = 0  # how many of those a reopened file has yet to give again
@@ -66,7 +68,7 @@ class OpenFile:
             coord = None
         with self._lock:
             if not self._is_fetching and not self._has_ended and self._error is None:
-                self._thread = self._start(coord, f"{name} in {self.path}")
+                self._thread = self._start(coord, f"{name} in {without_secrets(self.path)}")
                 self._is_fetching, self._must_close = True, False
         await self._fetched.wait(lambda: not self._is_fetching)
         if coord is None and self._thread is not None:
@@ -108,9 +110,11 @@ class OpenFile:
     def _read_into(self, records: list[Record]) -> tuple[DataError | None, bool]:
         """Return the bad input that ended the bulk, if any, and whether the file has ended."""
         if self._blocks is None:
-            file = file_at(self.path)
-            self._is_stream = file.size is None
-            self._blocks = self._format.read(file, self._cursor)
+            with contextlib.ExitStack() as stack:
+                storage = stack.enter_context(Storage())
+                self._file = storage.file(storage.entry(self.path))
+                blocks = self._format.read(self._file, self._cursor)
+                self._blocks = _closing_after(blocks, stack.pop_all())
             self._repeats = self._past_cursor
         path, size = os.fsencode(self.path), 0
         for block in self._blocks:
@@ -125,7 +129,8 @@ class OpenFile:
             self._cursor, self._past_cursor = block.cursor, count
             records += self._keyed(path, block)[repeats - count :]
             size += sum(map(len, block.records)) + _BYTES_PER_RECORD * count
-            if size >= _BULK_BYTES or self._is_stream:  # a pipe may have no more for a long time
+            # A pipe or a stream of no known size may have no more for a long time.
+            if size >= _BULK_BYTES or self._file.size is None:
                 return None, False
         return None, True
 
@@ -133,3 +138,9 @@ class OpenFile:
         blocks, self._blocks = self._blocks, None
         if blocks is not None:
             blocks.close()
+
+
+def _closing_after(blocks: Blocks, stack: contextlib.ExitStack) -> Blocks:
+    """Not a method, whose cycle would keep the file of a dropped reader open."""
+    with stack:
+        yield from blocks

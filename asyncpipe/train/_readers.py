@@ -12,6 +12,7 @@ from typing import Any
 from .. import _checks
 from .._formats import FRAMING_BYTES, Block, ByteLines, FixedLength, Format, TFRecords, WholeFile
 from .._queues import FIFOQueue, Queue
+from .._storage import without_secrets
 from .._waiting import take_turns
 from ._open_file import Keyed, OpenFile, Record
 
@@ -47,7 +48,8 @@ class Reader:
 
     def __repr__(self) -> str:
         file = self._file
-        return f"<{self._name}, {'between files' if file is None else f'in {file.path!r}'}>"
+        where = "between files" if file is None else f"in {without_secrets(file.path)!r}"
+        return f"<{self._name}, {where}>"
 
     async def _read(self, queue: Queue[Any], count: int) -> list[Record]:
         await take_turns()

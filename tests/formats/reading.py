@@ -12,7 +12,7 @@ import zstandard
 
 import asyncpipe
 from asyncpipe import DataError
-from asyncpipe._formats._files import file_at
+from asyncpipe._storage import local_file
 from asyncpipe.formats import TFRecordWriter
 
 COMPRESSORS = {
@@ -26,7 +26,7 @@ COMPRESSORS = {
 def outcomes(kind, path, cursor=None):
     """Every record, with the position of each error in its place as `("error", position)`."""
     found = []
-    for block in kind.read(file_at(path), cursor):
+    for block in kind.read(local_file(path), cursor):
         if isinstance(block, DataError):
             assert str(path) == block.path and block.path in str(block)
             found.append(error_at(block.position))
@@ -47,7 +47,7 @@ def is_error(outcome):
 def check_every_cursor(kind, path):
     """Each block's cursor, once through JSON, gives all the rest again."""
     whole, done = outcomes(kind, path), 0
-    for block in list(kind.read(file_at(path))):
+    for block in list(kind.read(local_file(path))):
         if isinstance(block, DataError):
             done += 1
         else:

@@ -7,8 +7,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from asyncpipe import read_fixed_length, read_parquet, read_tar, read_tfrecord
-from asyncpipe._formats._files import file_at
 from asyncpipe._formats._fixed import WholeFile
+from asyncpipe._storage import local_file
 from asyncpipe.formats import TFRecordWriter
 
 from .reading import COMPRESSORS, error_at, outcomes, tar_bytes, until_error, write_tfrecords
@@ -82,7 +82,7 @@ def test_raw_records_may_start_like_compressed_data(write, magic, rest):
 def test_a_whole_file_is_not_expanded(write):
     data = COMPRESSORS["gz"](b"abc")
     path = write(data, "a.gz")
-    assert [block.records for block in WholeFile().read(file_at(path))] == [[data]]
+    assert [block.records for block in WholeFile().read(local_file(path))] == [[data]]
     assert outcomes(WholeFile(max_record_bytes=5), path) == [error_at(0)]
 
 

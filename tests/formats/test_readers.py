@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import asyncpipe
-from asyncpipe._formats import _raw
+from asyncpipe._storage import _local
 
 from .reading import tar_bytes, write_tfrecords
 
@@ -104,8 +104,8 @@ def test_a_run_resumes_at_every_record(any_reader, read_size, options):
 def test_resuming_does_not_open_finished_files(reader, monkeypatch, cycle_length):
     pipe = reader(cycle_length=cycle_length)
     _, state = state_after(pipe, 7)
-    opened, local = [], _raw.LocalFile
-    monkeypatch.setattr(_raw, "LocalFile", lambda file: opened.append(file.path) or local(file))
+    opened, local = [], _local.LocalSource
+    monkeypatch.setattr(_local, "LocalSource", lambda file: opened.append(file.path) or local(file))
     assert resumed(pipe, state) == ["d3"]
     assert [path[-1] for path in opened] == ["3"]
 

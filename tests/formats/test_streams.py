@@ -10,12 +10,12 @@ import pytest
 
 from asyncpipe import CheckpointError, read_csv, read_jsonl, read_lines, read_tar, read_tfrecord
 from asyncpipe._formats._csv import Csv
-from asyncpipe._formats._files import file_at
 from asyncpipe._formats._fixed import FixedLength
 from asyncpipe._formats._jsonl import JsonLines
 from asyncpipe._formats._lines import Lines
-from asyncpipe._formats._raw import LocalFile
 from asyncpipe._formats._tfrecord import TFRecords, _length_checksum
+from asyncpipe._storage import local_file
+from asyncpipe._storage._local import LocalSource
 
 from .reading import COMPRESSORS, outcomes, tar_bytes, until_error, write_tfrecords
 
@@ -91,7 +91,7 @@ def test_a_pipe_gives_each_record_as_soon_as_it_is_whole(tmp_path, kind, writes,
     os.mkfifo(path := tmp_path / "pipe")
     with (
         open(path, "r+b", buffering=0) as pipe,
-        contextlib.closing(kind.read(file_at(path))) as blocks,
+        contextlib.closing(kind.read(local_file(path))) as blocks,
     ):
         for data, record in zip(writes, records, strict=True):
             pipe.write(data)
@@ -103,9 +103,9 @@ def test_a_pipe_gives_each_record_as_soon_as_it_is_whole(tmp_path, kind, writes,
 )
 def test_resuming_seeks(write, monkeypatch, kind):
     path = write("".join(f"{n}\n" for n in range(100_000, 200_000)))
-    *_, last = kind.read(file_at(path))
-    reads, read = [], LocalFile.read
-    monkeypatch.setattr(LocalFile, "read", lambda *args: reads.append(args) or read(*args))
+    *_, last = kind.read(local_file(path))
+    reads, read = [], LocalSource.read
+    monkeypatch.setattr(LocalSource, "read", lambda *args: reads.append(args) or read(*args))
     assert outcomes(kind, path, last.cursor) == last.records
     assert len(reads) <= 4
 
@@ -113,6 +113,6 @@ def test_resuming_seeks(write, monkeypatch, kind):
 @pytest.mark.parametrize("change", [lambda data: b"b" + data[1:], lambda data: data[:2000]])
 def test_resuming_in_a_changed_file_is_refused(write, change):
     path = write(data := b"a\n" * 100_000)
-    *_, last = Lines().read(file_at(path))
+    *_, last = Lines().read(local_file(path))
     with pytest.raises(CheckpointError, match="has changed"):
         outcomes(Lines(), write(change(data)), last.cursor)

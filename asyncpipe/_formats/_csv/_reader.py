@@ -8,8 +8,8 @@ from typing import Any
 
 from ... import _checks
 from ..._errors import DataError
+from ..._storage import File
 from .._encoding import check_encoding
-from .._files import File
 from .._format import Block, Blocks, Cursor, Format
 from .._stream import Stream
 from .._text import Run, Text
@@ -55,7 +55,7 @@ class Csv(Format):
         limit = self.max_record_bytes
         with Stream(file, cursor) as stream:
             text = Text(stream, limit, self.encoding, keep_ends=True)
-            sample = Sample(self.header, self.skip_rows or 0, limit, is_live=file.size is None)
+            sample = Sample(self.header, self.skip_rows or 0, limit, is_live=file.is_pipe)
             runs = yield from sample.take(text.runs(), report=not cursor)
             try:
                 layout = find_layout(sample, self._hints(file, sample))

@@ -1,0 +1,33 @@
+"""From names to bytes: listing, ranges, read-ahead and retries. Every call blocks.
+
+A `Storage` lists patterns as `Entry`s, and makes a `File` of each, which a format opens. Requests
+run on the I/O thread that fsspec keeps, where many can be under way and each can be cancelled.
+Importing this package imports neither fsspec nor a client.
+"""
+
+from ._failures import RETRIES, DamageError, Options
+from ._file import Entry, File, Ranges, Source, Span
+from ._local import local_file
+from ._names import check_patterns, is_url, without_secrets
+from ._read_ahead import FILES_AHEAD
+from ._requests import StoppedError
+from ._storage import Storage, create
+
+__all__ = [
+    "FILES_AHEAD",
+    "RETRIES",
+    "DamageError",
+    "Entry",
+    "File",
+    "Options",
+    "Ranges",
+    "Source",
+    "Span",
+    "StoppedError",
+    "Storage",
+    "check_patterns",
+    "create",
+    "is_url",
+    "local_file",
+    "without_secrets",
+]

@@ -1,0 +1,140 @@
+"""The way in: from patterns to entries, and from an entry to a file that can be read."""
+
+import contextlib
+import errno
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from itertools import islice
+from typing import IO, Self
+
+from ._blocking import AT_HAND, Filesystems
+from ._clients import Clients
+from ._failures import RETRIES, Options
+from ._file import Entry, File
+from ._filesystems import locate, require_packages
+from ._local import LocalFile, glob_locally, local_file
+from ._names import expand_braces, is_glob, is_url, protocols, without_secrets
+from ._read_ahead import ReadAhead
+from ._requests import Requests
+from ._url_file import UrlFile
+
+_PROBES_AT_ONCE = 32
+
+
+class Storage:
+    """The connections and the read-ahead of one reader. Any thread may use it; close it after.
+
+    `allowance(nbytes)` replaces its claim on memory and returns what is granted. `lanes` is how
+    many files it will have open at once.
+    """
+
+    def __init__(
+        self,
+        options: Options = None,
+        retries: int = RETRIES,
+        *,
+        allowance: Callable[[int], float] = lambda nbytes: nbytes,
+        lanes: int = 1,
+    ) -> None:
+        self._requests = Requests(options, retries)
+        self._filesystems = Filesystems(self._requests)
+        self._clients = Clients(self._requests)
+        self._ahead = ReadAhead(self._requests, self._clients.remote, allowance, lanes)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        self.close()
+
+    def find(self, patterns: Iterable[str]) -> list[Entry]:
+        """List the files, sorted within each glob. No server is asked about a plain name."""
+        return [entry for pattern in patterns for entry in self._find(pattern)]
+
+    def entry(self, path: str) -> Entry:
+        """Describe the one file at `path`, which is not a pattern."""
+        if not is_url(path):
+            return Entry(*local_file(path))
+        require_packages(path)
+        entry = Entry(path)
+        if protocols(path)[0] in AT_HAND:
+            return Entry(path, self._filesystems.size(entry))
+        return entry
+
+    def probed(self, entries: Iterable[Entry], *, matches_too: bool = True) -> Iterator[Entry]:
+        """Yield each entry once it is known to exist, with its size. Many are asked at once."""
+
+        def ask(entry: Entry) -> tuple[Entry, Callable[[], object] | None]:
+            is_known = entry.size is not None or (entry.is_matched and not matches_too)
+            return entry, None if is_known or not entry.is_remote else self._probe(entry)
+
+        rest = map(ask, entries)
+        asked = deque(islice(rest, _PROBES_AT_ONCE))
+        while asked:
+            entry, wait = asked.popleft()
+            if wait is not None:
+                wait()
+            yield entry
+            asked.extend(islice(rest, 1))
+
+    def file(self, entry: Entry, upcoming: Sequence[Entry] = ()) -> File:
+        """Once the file is open, those in `upcoming` are begun too. Each must get its turn."""
+        if not entry.is_remote:
+            return LocalFile(entry.url, entry.size)
+        self._ahead.foresee(entry, upcoming)
+        return UrlFile(entry, self._clients, self._filesystems, self._ahead)
+
+    def stop(self) -> None:
+        """Make every call that waits for a server raise `StoppedError`. This one does not block."""
+        self._requests.stop()
+
+    def close(self) -> None:
+        self._requests.stop()
+        self._ahead.close()
+        self._filesystems.close()
+        self._requests.close()
+
+    def _find(self, pattern: str, *, has_braces: bool = True) -> list[Entry]:
+        """A name that exists is not a glob, and braces are the last resort."""
+        names = expand_braces(pattern) if has_braces and "{" in pattern else [pattern]
+        if names == [pattern] and not is_glob(pattern):
+            return [self.entry(pattern)]
+        # Not only a missing file: Windows and some servers refuse a star in a name.
+        with contextlib.suppress(OSError):
+            return list(self.probed([self.entry(pattern)]))
+        if is_glob(pattern):
+            try:
+                if found := self._glob(pattern):
+                    return found
+            except OSError:
+                if names == [pattern]:
+                    raise
+        if names == [pattern]:
+            raise FileNotFoundError(errno.ENOENT, "No file matches", without_secrets(pattern))
+        return [entry for name in names for entry in self._find(name, has_braces=False)]
+
+    def _glob(self, pattern: str) -> list[Entry]:
+        if not is_url(pattern):
+            return glob_locally(pattern)
+        if (store := self._clients.store(pattern)) is None:
+            return self._filesystems.glob(pattern)
+        return store.glob(pattern).entries(pattern)
+
+    def _probe(self, entry: Entry) -> Callable[[], object]:
+        """Start to ask for a file's size, and return a function that waits for the answer."""
+        if (remote := self._clients.remote(entry)) is None:
+            return partial(self._filesystems.size, entry)
+        persist = partial(self._requests.attempts(entry.url).persist, remote.probe)
+        return partial(self._requests.result, self._requests.start(persist))
+
+
+def create(path: str, options: Options) -> IO[bytes]:
+    """Open a path or URL for writing."""
+    if not is_url(path):
+        return open(os.path.expanduser(path), "wb")
+    require_packages(path)
+    filesystem, name = locate(path, options)
+    file: IO[bytes] = filesystem.open(name, "wb")
+    return file

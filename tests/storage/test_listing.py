@@ -1,0 +1,159 @@
+"""Braces, listings, and what a state knows of files on a server."""
+
+import sys
+import zipfile
+
+import pytest
+
+from asyncpipe import CheckpointError, list_files, read_lines
+
+from .support import always, read, state_after
+
+
+def names(tmp_path, pattern):
+    return [path.removeprefix(f"{tmp_path}/") for path in list_files(f"{tmp_path}/{pattern}")]
+
+
+def touch(tmp_path, *paths):
+    for path in paths:
+        (tmp_path / path).parent.mkdir(exist_ok=True)
+        (tmp_path / path).touch()
+
+
+@pytest.mark.parametrize(
+    ("pattern", "expected"),
+    [
+        ("data-{000..009}.tar", [f"data-00{n}.tar" for n in range(10)]),
+        ("{9..11}", ["9", "10", "11"]),
+        ("{10..08}", ["10", "09", "08"]),
+        ("{b,a}{1..2}", ["b1", "b2", "a1", "a2"]),
+        ("x{,y,{1..2}z}", ["x", "xy", "x1z", "x2z"]),
+        ("{id}-{{a,b}", ["{id}-{a", "{id}-{b"]),
+    ],
+)
+def test_braces_expand_in_the_order_written(tmp_path, pattern, expected):
+    touch(tmp_path, *expected)
+    assert names(tmp_path, pattern) == expected
+
+
+def test_braces_hold_globs_and_expand_only_as_the_last_resort(tmp_path):
+    touch(tmp_path, "val/a.csv", "train/b.csv", "train/a.csv")
+    assert names(tmp_path, "{val,train}/*.csv") == ["val/a.csv", "train/a.csv", "train/b.csv"]
+    with pytest.raises(FileNotFoundError, match="test"):
+        names(tmp_path, "{val,test}/*.csv")
+    touch(tmp_path, "{val,train}/a.csv")
+    assert names(tmp_path, "{val,train}/*.csv") == ["{val,train}/a.csv"]
+    assert names(tmp_path, "{val,train}/a.csv") == ["{val,train}/a.csv"]
+
+
+def test_a_range_that_would_fill_memory_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="stands for more than"):
+        names(tmp_path, "{0..99999999999}")
+
+
+def test_braces_in_a_url_but_not_in_its_query(serve):
+    server = serve({"a0": b"0", "a1": b"1"})
+    urls = read(list_files(f"{server.url}/a{{0..1}}?q={{x,y}}"))
+    assert urls == [f"{server.url}/a{n}?q={{x,y}}" for n in (0, 1)]
+    server.files["a{0..1}"] = b"itself"
+    assert read(read_lines(f"{server.url}/a{{0..1}}")) == ["itself"]
+
+
+@pytest.mark.parametrize("reader", [read_lines, list_files])
+def test_a_missing_url_is_an_error_in_its_turn(serve, reader):
+    server, found = serve({"0": b"x", "2": b"y"}), []
+    with pytest.raises(FileNotFoundError, match=f"{server.url}/1"):
+        found.extend(reader(f"{server.url}/{{0..2}}"))
+    assert len(found) == 1
+
+
+@pytest.mark.parametrize("reader", [read_lines, list_files])
+def test_neither_the_first_record_nor_a_state_waits_for_other_files(serve, reader):
+    server = serve({"0": b"x\n"})
+    server.meddle = lambda request: request.name != "0" and always(stall=-1)(request)
+    taken, _ = state_after(reader([f"{server.url}/{n}" for n in range(2000)]), 1)
+    assert taken in (["x"], [f"{server.url}/0"])
+    server.wait_for(lambda: not server.connections)
+    assert len(server.requests) < 40
+
+
+def test_a_resume_checks_the_known_sizes_many_at_once(serve):
+    server = serve({str(n): b"x\n" for n in range(300)})
+    pipe = read_lines([f"{server.url}/{n}" for n in range(300)])
+    _, state = state_after(pipe.take(50), 50)
+    server.wait_for(lambda: not server.connections)
+    server.requests = []
+
+    def heads():
+        return [int(request.name) for request in server.requests if request.method == "HEAD"]
+
+    server.meddle = lambda request: server.changed.wait_for(lambda: len(heads()) >= 20, 30)
+    assert read(pipe.take(50), state=state) == []
+    assert set(range(50)) <= set(heads()) and len(heads()) < 150
+
+
+@pytest.mark.parametrize("pattern", ["d/*.txt", "d/{a,b,c}.txt"])
+def test_a_file_of_another_size_is_noticed_on_resume(serve, pattern):
+    server = serve({f"d/{name}.txt": b"1\n2\n" for name in "abc"})
+    pipe = read_lines(f"{server.url}/{pattern}")
+    first, state = state_after(pipe, 3)
+    assert first + read(pipe, state=state) == ["1", "2"] * 3
+    server.files["d/a.txt"] = b"1\n"
+    with pytest.raises(CheckpointError, match=r"size of a\.txt was 4 and is now 2"):
+        read(pipe, state=state)
+
+
+def test_a_state_moves_between_a_server_and_a_copy(serve, tmp_path):
+    server = serve({"a": b"1\n2\n", "b": b"3\n"})
+    for name, data in server.files.items():
+        (tmp_path / name).write_bytes(data)
+    pipes = [read_lines(f"{server.url}/{{a,b}}"), read_lines(tmp_path / "*")]
+    for saved, resumed in (pipes, pipes[::-1]):
+        assert read(resumed, state=state_after(saved, 1)[1]) == ["2", "3"]
+
+
+def test_a_listing_is_fresh_each_run(serve):
+    server = serve({"a": b"1"})
+    pipe = read_lines(f"{server.url}/*", storage_options={"use_listings_cache": True})
+    first, state = state_after(pipe, 1)
+    server.files["b"] = b"2"
+    assert (first, read(pipe)) == (["1"], ["1", "2"])
+    with pytest.raises(CheckpointError, match="number of files was 1 and is now 2"):
+        read(pipe, state=state)
+
+
+def test_a_folder_that_cannot_be_listed_is_not_taken_for_empty(serve):
+    server = serve({"x/a": b"1", "y/b": b"2"})
+    server.meddle = lambda request: request.name == "y" and always(cut=-1)(request)
+    with pytest.raises(ConnectionError):
+        read(read_lines(f"{server.url}/*/*", retries=1))
+    server.requests = []
+    server.meddle = lambda request: len(server.gets("y")) == 1 and always(status=503)(request)
+    assert read(read_lines(f"{server.url}/*/*")) == ["1", "2"]
+
+
+@pytest.mark.parametrize("cycle_length", [1, 3])
+def test_the_index_of_an_archive_is_not_read_for_each_member(tmp_path, monkeypatch, cycle_length):
+    with zipfile.ZipFile(tmp_path / "all.zip", "w") as archive:
+        for number in range(100):
+            archive.writestr(f"{number:03}", f"{number}\n")
+    opened, open_zip = [], zipfile.ZipFile
+    monkeypatch.setattr(zipfile, "ZipFile", lambda *a, **k: opened.append(1) or open_zip(*a, **k))
+    pipe = read_lines(f"zip://*::{tmp_path}/all.zip", cycle_length=cycle_length)
+    assert read(pipe) == list(map(str, range(100)))
+    assert len(opened) <= 1 + cycle_length
+
+
+@pytest.mark.parametrize(
+    ("url", "package", "extra"),
+    [
+        ("https://127.0.0.1/a", "aiohttp", "http"),
+        ("s3://bucket/*", "s3fs", "s3"),
+        ("zip://a::gs://bucket/a.zip", "gcsfs", "gcs"),
+        ("hf://datasets/a/b/c", "huggingface_hub", "hf"),
+    ],
+)
+def test_a_missing_extra_is_named(monkeypatch, url, package, extra):
+    monkeypatch.setitem(sys.modules, package, None)
+    with pytest.raises(ModuleNotFoundError, match=rf"{package}.*asyncpipe\[{extra}\]"):
+        read(read_lines(url))
