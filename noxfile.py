@@ -7,7 +7,7 @@ nox.options.sessions = ["lint", "types", "tests"]
 nox.options.reuse_venv = "yes"
 
 PROJECT = nox.project.load_toml("pyproject.toml")
-LIGHT_EXTRAS = ["http", "parquet", "progress", "tfrecord", "zstd"]
+LIGHT_EXTRAS = ["http", "images", "parquet", "progress", "tfrecord", "zstd"]
 ALL_EXTRAS = [*LIGHT_EXTRAS, "dask", "hf", "s3"]
 
 

@@ -5,6 +5,7 @@ from ._csv import Csv
 from ._example import encode_example, parse_example
 from ._fixed import FixedLength, WholeFile
 from ._format import Block, Blocks, Cursor, Format
+from ._images import decode_image
 from ._jsonl import JsonLines
 from ._lines import ByteLines, Lines
 from ._parquet import Parquet
@@ -28,6 +29,7 @@ __all__ = [
     "TFRecords",
     "Tar",
     "WholeFile",
+    "decode_image",
     "encode_example",
     "parse_example",
     "parse_examples",
