@@ -3,7 +3,10 @@
 import functools
 import importlib.util
 import io
+import math
+import random
 import statistics
+import tarfile
 import time
 import warnings
 from pathlib import Path
@@ -158,6 +161,153 @@ def with_spdl(dataset):
     )
     with pipeline.auto_stop():
         return consume(pipeline)
+
+
+SHARDS = 4
+SIDE = 224
+IMAGE_BATCH = 64
+
+
+def write_shards(size, folder):
+    """Write tar shards of 500x375 JPEGs, each with its number, once for all contenders."""
+    from PIL import Image
+
+    paths = [folder / f"photos-{size}-{shard}.tar" for shard in range(SHARDS)]
+    if not paths[-1].exists():
+        jpegs = []
+        for index in range(32):
+            with Image.open(io.BytesIO(photographs()[index % 2])) as photo:
+                view = photo.crop((4 * index, index, 4 * index + 500, index + 375))
+            view.save(file := io.BytesIO(), "JPEG", quality=90)
+            jpegs.append(file.getvalue())
+        for path, numbers in zip(paths, np.array_split(range(size), SHARDS), strict=True):
+            with tarfile.open(path, "w") as archive:
+                for number in numbers:
+                    for suffix, content in ("cls", b"%d" % number), ("jpg", jpegs[number % 32]):
+                        member = tarfile.TarInfo(f"{number:06}.{suffix}")
+                        member.size = len(content)
+                        archive.addfile(member, io.BytesIO(content))
+    return [str(path) for path in paths], size
+
+
+def summary(pixels, numbers):
+    """Give each image's number, and a few of its pixels."""
+    pixels = np.asarray(pixels)
+    assert pixels.dtype == np.uint8 and pixels.shape == (len(numbers), SIDE, SIDE, 3)
+    assert len(numbers) <= IMAGE_BATCH
+    return np.array(numbers), pixels[:, ::56, ::56].copy()
+
+
+def check_crops(batches, shards):
+    numbers, pixels = map(np.concatenate, zip(*batches, strict=True))
+    assert sorted(numbers) == list(range(shards[1]))
+    assert len({each.tobytes() for each in pixels}) > 0.95 * len(numbers)
+    # The temple is brighter than the flower.
+    assert pixels[numbers % 2 == 0].mean() > pixels[numbers % 2 == 1].mean() + 20
+
+
+images = Rate(
+    "images",
+    "four tar shards of 500x375 JPEGs, a random crop to 224x224, two workers, stacked by 64",
+    size=2048,
+    prepare=write_shards,
+    check=check_crops,
+    target=AtLeast(1.6, of="webdataset"),
+)
+
+
+def crop_with_decode_image(sample, rng=None):
+    pixels = asyncpipe.formats.decode_image(sample["jpg"], size=SIDE, crop="random", rng=rng)
+    return pixels, int(sample["cls"])
+
+
+def crop_with_pillow(sample):
+    from PIL import Image
+
+    with Image.open(io.BytesIO(sample["jpg"])) as image:
+        width = height = math.inf
+        while width > image.width or height > image.height:
+            area = image.width * image.height * random.uniform(0.08, 1)
+            aspect = (4 / 3) ** random.uniform(-1, 1)
+            width, height = int(math.sqrt(area * aspect)), int(math.sqrt(area / aspect))
+        left, top = random.randint(0, image.width - width), random.randint(0, image.height - height)
+        box = (left, top, left + width, top + height)
+        pixels = np.array(image.resize((SIDE, SIDE), Image.Resampling.BILINEAR, box))
+    return pixels, int(sample["cls"])
+
+
+@images.ours
+async def our_crops(shards):
+    pipe = (
+        asyncpipe.read_tar(shards[0])
+        .random_map(crop_with_decode_image, seed=0, concurrency=WORKERS)
+        .batch(IMAGE_BATCH)
+    )
+    async with pipe.open() as batches:
+        return [summary(*batch) async for batch in batches]
+
+
+def with_webdataset(shards, crop):
+    import webdataset
+    from torch.utils.data import DataLoader
+
+    with warnings.catch_warnings(action="ignore"):
+        samples = webdataset.WebDataset(shards[0], shardshuffle=False).map(crop)
+        return [summary(*batch) for batch in DataLoader(samples, IMAGE_BATCH, num_workers=WORKERS)]
+
+
+@images.peer("webdataset")
+def webdataset_with_pillow(shards):
+    from PIL import Image
+
+    Image.preinit()  # here, so that each forked worker need not
+    return with_webdataset(shards, crop_with_pillow)
+
+
+@images.peer("DataLoader with decode_image")
+def webdataset_with_decode_image(shards):
+    asyncpipe.formats.decode_image(photographs()[0], size=SIDE)  # its imports, likewise
+    return with_webdataset(shards, functools.partial(crop_with_decode_image, rng=random))
+
+
+@functools.cache
+def as_tfrecords(path):
+    """tf.data reads no tar, so its warm-up copies each shard to a TFRecord file."""
+    from asyncpipe.formats import TFRecordWriter, encode_example
+
+    with TFRecordWriter(copy := f"{path}.tfrecord") as writer:
+        for sample in asyncpipe.read_tar(path):
+            writer.write(encode_example({"jpg": sample["jpg"], "cls": int(sample["cls"])}))
+    return copy
+
+
+@images.peer("tf.data")
+def crops_with_tensorflow(shards):
+    """This one decodes only the crop, and does not antialias."""
+    import tensorflow as tf
+
+    def crop(record):
+        kinds = {"jpg": tf.string, "cls": tf.int64}
+        features = {name: tf.io.FixedLenFeature((), kind) for name, kind in kinds.items()}
+        sample = tf.io.parse_single_example(record, features)
+        start, extent, _ = tf.image.sample_distorted_bounding_box(
+            tf.io.extract_jpeg_shape(sample["jpg"]),
+            tf.zeros((1, 0, 4)),
+            min_object_covered=0,
+            area_range=(0.08, 1),
+            use_image_if_no_bounding_boxes=True,
+        )
+        window = tf.concat([start[:2], extent[:2]], 0)
+        pixels = tf.io.decode_and_crop_jpeg(sample["jpg"], window, channels=3)
+        return tf.cast(tf.image.resize(pixels, (SIDE, SIDE)), tf.uint8), sample["cls"]
+
+    batches = (
+        tf.data.TFRecordDataset(list(map(as_tfrecords, shards[0])), buffer_size=1 << 20)
+        .map(crop, WORKERS)
+        .batch(IMAGE_BATCH)
+        .prefetch(tf.data.AUTOTUNE)
+    )
+    return [summary(*batch) for batch in batches.as_numpy_iterator()]
 
 
 cpu = Rate(
