@@ -4,7 +4,7 @@ import logging
 from typing import Any
 from weakref import WeakSet
 
-from .._queues import Queue, on_end_of_queue
+from .._queues import Queue, count_stored, on_end_of_queue
 
 logger = logging.getLogger("asyncpipe")
 
@@ -37,7 +37,7 @@ class Idling:
         if queue is None:
             self._in_a_row = 0
             return 0.0
-        before, self._enqueued = self._enqueued, self._output.statistics().unfinished_tasks
+        before, self._enqueued = self._enqueued, count_stored(self._output)
         self._in_a_row = 0 if self._enqueued > before else self._in_a_row + 1
         if self._in_a_row < _PATIENCE:
             return 0.0

@@ -2,7 +2,7 @@
 
 from ._core import on_end_of_queue
 from ._kinds import FIFOQueue, PriorityQueue, RandomShuffleQueue
-from ._queue import Queue, before_dequeue_waits
+from ._queue import Queue, before_dequeue_waits, count_stored
 
 __all__ = [
     "FIFOQueue",
@@ -10,5 +10,6 @@ __all__ = [
     "Queue",
     "RandomShuffleQueue",
     "before_dequeue_waits",
+    "count_stored",
     "on_end_of_queue",
 ]

@@ -57,7 +57,7 @@ class QueueCore(Generic[T]):
         self._closed = False
         self._cancelled = False
         self._error: tuple[BaseException, TracebackType | None] | None = None
-        self._unfinished = 0
+        self._stored = self._done = 0  # items ever stored, and calls of `task_done`
         self._finished = Signal()
         self._before_dequeue_waits: Callable[[], None] | None = None
 
@@ -73,7 +73,7 @@ class QueueCore(Generic[T]):
                 return False
             self._enqueue_passes = passes if passes < spare else spare - 1
             self._items.append(item)
-            self._unfinished += 1
+            self._stored += 1
             if self._dequeuers.next is not None:
                 self._call_next()
             return True
@@ -186,7 +186,7 @@ class QueueCore(Generic[T]):
         room = self._room()
         while pending and room > 0:
             self._items.append(pending.popleft())
-            self._unfinished += 1
+            self._stored += 1
             room -= 1
 
     def _take(self, count: int, least: int) -> list[T]:
@@ -232,6 +232,11 @@ class QueueCore(Generic[T]):
         if self._error is not None:
             error, traceback = self._error
             raise error.with_traceback(traceback)
+
+    @property
+    def _unfinished(self) -> int:
+        with self._lock:
+            return self._stored - self._done
 
     async def _join(self, timeout: float | None) -> None:
         if not await self._finished.wait(lambda: not self._unfinished or self._error, timeout):

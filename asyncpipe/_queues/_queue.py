@@ -114,7 +114,7 @@ class Queue(QueueCore[T]):
                 if passes := self._enqueue_passes:
                     self._enqueue_passes = passes - 1
                     self._items.append(item)
-                    self._unfinished += 1
+                    self._stored += 1
                     return
             finally:
                 self._lock.release()
@@ -205,16 +205,21 @@ class Queue(QueueCore[T]):
     def task_done(self) -> None:
         """Say that the work on one dequeued item is complete."""
         with self._lock:
-            if not self._unfinished:
+            if self._done == self._stored:
                 raise ValueError(f"task_done() was called more often than {self._name!r} had items")
-            self._unfinished -= 1
-            if not self._unfinished:
+            self._done += 1
+            if self._done == self._stored:
                 self._finished.wake_all()
 
     async def join(self) -> None:
         """Wait for a `task_done` for every item, or raise the error that closed the queue."""
         await check_in()
         await self._join(None)
+
+
+def count_stored(queue: Queue[Any]) -> int:
+    """Return how many items have ever been enqueued."""
+    return queue._stored
 
 
 def before_dequeue_waits(queue: Queue[Any], callback: Callable[[], None] | None) -> None:
