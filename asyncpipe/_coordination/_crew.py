@@ -15,7 +15,7 @@ from .._waiting import Signal, Stopped, current_backend, now
 from ._functions import context_for_thread
 from ._on_asyncio import AsyncioGroup
 from ._on_trio import TrioGroup
-from ._task import AsyncAction, Group, Task, is_unwinding, this_task, uncancelled
+from ._task import AsyncAction, Group, Owner, Task, is_unwinding, uncancelled
 
 logger = logging.getLogger("asyncpipe")
 
@@ -31,7 +31,7 @@ class Crew:
     def __init__(self, report: Callable[[BaseException], None], lock: threading.RLock) -> None:
         self.is_open = False
         self.changed = Signal()  # woken whenever a member ends
-        self.tasks: dict[Task, None] = {}
+        self.tasks: dict[Task, Owner | None] = {}
         self.report = report
         # A thread maps to True while it has yet to wake `changed`. The others must be polled.
         self._threads: dict[threading.Thread, bool] = {}
@@ -69,18 +69,20 @@ class Crew:
 
     def on_loop(self, action: Callable[[], object]) -> None:
         """Call `action` on the crew's loop: now if that is where we are, or else soon."""
-        if threading.get_ident() == self._loop_thread and current_backend() is not None:
+        if self._is_on_loop():
             action()
         elif self._loop_thread is not None:
             self.group.call_soon(action)
 
-    def start_task(self, run: AsyncAction, name: str) -> Task:
+    def start_task(self, run: AsyncAction, name: str, owner: Owner | None = None) -> Task:
         with self._lock:
             self.require_open()
-            task = self.group.new_task(name)
-            self.tasks[task] = None
-            live = partial(self._run_task, task, run)
-            self.on_loop(partial(self.group.spawn, task, live, partial(self._dismiss, task)))
+            task = self.group.new_task(run, name, self)
+            self.tasks[task] = owner
+            if self._is_on_loop():
+                self.group.spawn(task)
+            else:
+                self.group.call_soon(partial(self.group.spawn, task))
         return task
 
     def cancel(self, task: Task) -> None:
@@ -159,19 +161,17 @@ class Crew:
             if names := self.abandon_threads():
                 logger.warning("abandoned threads that are still running: %s", ", ".join(names))
 
-    async def _run_task(self, task: Task, run: AsyncAction) -> None:
-        try:
-            this_task.set(task)
-            await task.run(run)
-        except BaseException as error:
-            if not is_unwinding(error):
-                self.report(uncancelled(error))
-        finally:
-            self._dismiss(task)
+    def _is_on_loop(self) -> bool:
+        """Not in a signal handler that has found the loop asleep, for one."""
+        return threading.get_ident() == self._loop_thread and current_backend() is not None
 
-    def _dismiss(self, task: Task) -> None:
+    def on_task_end(self, task: Task, error: BaseException | None) -> None:
+        if error is not None and not is_unwinding(error):
+            self.report(uncancelled(error))
         with self._lock:
-            del self.tasks[task]
+            owner = self.tasks.pop(task)
+        if owner is not None:
+            owner.on_task_end(task, error)
         self.changed.wake_all()
 
     def _run_thread(self, run: Callable[[], object]) -> None:

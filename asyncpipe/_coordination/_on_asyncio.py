@@ -8,13 +8,12 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
-import sys
-import types
-from collections.abc import Awaitable, Callable, Generator
+from collections.abc import Awaitable, Callable, Coroutine, Generator
 from contextvars import copy_context
 from typing import Any, TypeVar
 
-from ._task import AsyncAction, Task, timed_out
+from .._waiting import in_anyio_scope
+from ._task import AsyncAction, Owner, Task, as_coroutine, timed_out
 
 T = TypeVar("T")
 
@@ -22,26 +21,70 @@ _LEAST_CLEANUP = 3.0  # seconds after a timeout; a longer timeout allows its own
 _INSIST = 0.05  # between the cancellations of a task that is waiting for another task's cleanup
 
 
-class AsyncioTask(Task):
-    _host: asyncio.Task[Any] | None = None
-    _is_due = False  # a cancellation is to be delivered at the first wait outside a shield
-    _is_spent = False  # the call under way has had its one cancellation
-    _insists = False
-    _is_running = False
-    _timer: asyncio.TimerHandle | None = None
-    _last_cancellation: BaseException | None = None
-    _has_timed_out = False
+class AsyncioTask(Task, Coroutine[Any, None, None]):
+    """It is also the coroutine that asyncio drives, and so sees each wait and what ends it."""
 
-    async def run(self, action: AsyncAction) -> None:
-        self._host = asyncio.current_task()
-        await self._watch(action().__await__())
+    def __init__(self, action: AsyncAction, name: str, owner: Owner) -> None:
+        super().__init__(action, name, owner)
+        self.host: asyncio.Task[None] | None = None
+        self._steps: Any = None
+        self._is_running = False
+        self._is_due = False  # a cancellation is to be delivered at the first wait outside a shield
+        self._is_spent = False  # the call under way has had its one cancellation
+        self._insists = False
+        self._has_timed_out = False
+        self._timer: asyncio.TimerHandle | None = None
+        self._cancelling = 0  # asyncio's count of cancellations, as the wait began
+        self._last_cancellation: BaseException | None = None
 
-    def release(self) -> None:
-        self._stop_timer()
-        self._host = self._last_cancellation = None
+    def send(self, value: None, error: BaseException | None = None) -> Any:
+        host = self.host
+        assert host is not None
+        before, self._is_running = host.cancelling(), True
+        try:
+            if (steps := self._steps) is None:
+                steps = self._steps = as_coroutine(self._action())
+            request = steps.send(None) if error is None else steps.throw(error)
+        except StopIteration:
+            self._end(None)
+            raise
+        except BaseException as failure:
+            self._end(failure)
+            raise StopIteration from None
+        finally:
+            self._is_running, error = False, None
+        self._cancelling = before and min(before, host.cancelling())
+        if self._is_due:
+            self._deliver()
+        return request
+
+    def throw(self, error: Any, *_: Any) -> Any:
+        # The count alone says nothing, since a failed TaskGroup leaves it raised.
+        if self.host is not None and self.host.cancelling() > self._cancelling:
+            self._last_cancellation = error
+        try:
+            return self.send(None, error)
+        finally:
+            del error  # or this frame is in a cycle with it
+
+    def close(self) -> None:
+        if self._steps is not None:
+            self._steps.close()
+
+    def __await__(self) -> Generator[Any, None, None]:
+        raise TypeError("only asyncio drives a task")
+
+    @property
+    def cr_frame(self) -> Any:
+        """This and `cr_await` show a debugger where the task stands."""
+        return self._steps and self._steps.cr_frame
+
+    @property
+    def cr_await(self) -> Any:
+        return self._steps and self._steps.cr_await
 
     def is_current(self) -> bool:
-        return self._host is asyncio.current_task()
+        return self.host is asyncio.current_task()
 
     def cancel(self) -> None:
         self.cancelled = True
@@ -71,7 +114,7 @@ class AsyncioTask(Task):
 
     def begin_call(self) -> None:
         self._last_cancellation = None
-        if (host := self._host) is not None and host.cancelling() and not self.cancelled:
+        if (host := self.host) is not None and host.cancelling() and not self.cancelled:
             while host.uncancel():
                 pass
 
@@ -83,32 +126,13 @@ class AsyncioTask(Task):
             cause = cause.__context__
         return self.cancelled and self._is_spent
 
-    @types.coroutine
-    def _watch(self, steps: Any) -> Generator[Any, None, None]:
-        """Pass each wait on to asyncio, and see what cancels it."""
-        assert self._host is not None
-        cancelling = self._host.cancelling
-        resume, value = steps.send, None
+    def _end(self, error: BaseException | None) -> None:
         try:
-            while True:
-                before = cancelling()
-                self._is_running = True
-                request = resume(value)
-                self._is_running = False
-                resume, value, before = steps.send, None, before and min(before, cancelling())
-                if self._is_due:
-                    self._deliver()
-                try:
-                    yield request
-                except BaseException as error:
-                    # The count alone says nothing: a failed TaskGroup leaves it raised.
-                    if cancelling() > before:
-                        self._last_cancellation = error
-                    resume, value = steps.throw, error
-        except StopIteration:
-            pass
+            self._owner.on_task_end(self, error)
         finally:
-            value = request = None  # or this frame is in a cycle with the error
+            self._stop_timer()
+            del self._action, self._owner
+            self.host = self._steps = self._last_cancellation = None
 
     def _cancel_once(self) -> None:
         if not self._is_spent:
@@ -124,15 +148,15 @@ class AsyncioTask(Task):
     def _insist(self) -> None:
         # A cancellation that is still on its way gets a moment, which is all that most need.
         is_first, self._insists, self._is_due = not self._insists, True, True
-        if self._host is not None:
+        if self.host is not None:
             self._set_timer(_INSIST, self._insist)
             if not (is_first and self._is_spent):
                 self._deliver()
 
     def _deliver(self) -> None:
-        host = self._host
+        host = self.host
         # A task that is running cannot be cancelled yet: its next wait may be inside a shield.
-        if host is not None and not self._is_running and not _is_shielded(host):
+        if host is not None and not self._is_running and not in_anyio_scope(host, "shield"):
             if self._is_spent:
                 self._warn_of_cut()
             self._is_spent, self._is_due = True, self._insists
@@ -148,50 +172,29 @@ class AsyncioTask(Task):
             self._timer = None
 
 
-def _is_shielded(task: asyncio.Task[Any]) -> bool:
-    """Return whether the task is inside an anyio shield. anyio has no public way to ask that."""
-    backend = sys.modules.get("anyio._backends._asyncio")  # or no scope has ever been made
-    state = backend and backend._task_states.get(task)
-    scope = state and state.cancel_scope
-    while scope is not None and not scope.shield:
-        scope = scope._parent_scope
-    return scope is not None
-
-
 class AsyncioGroup:
     def __init__(self) -> None:
         self._loop = loop = asyncio.get_running_loop()
         self._owner = asyncio.current_task(loop)
         self._context = copy_context()
-        self._hosts: set[asyncio.Task[None]] = set()  # the loop holds its tasks only weakly
         self._has_interrupted = False
-        self.now = loop.time
 
-    def new_task(self, name: str) -> Task:
-        return AsyncioTask(name)
+    def now(self) -> float:
+        return self._loop.time()
 
-    def spawn(self, task: Task, live: AsyncAction, on_stillborn: Callable[[], None]) -> None:
-        def bury(host: asyncio.Task[None]) -> None:
-            self._hosts.discard(host)
-            on_stillborn()
+    def new_task(self, action: AsyncAction, name: str, owner: Owner) -> Task:
+        return AsyncioTask(action, name, owner)
 
-        async def begin() -> None:
-            assert isinstance(task, AsyncioTask)
-            host.remove_done_callback(bury)
-            try:
-                await live()
-            finally:
-                task.release()
-                self._hosts.discard(host)
-
+    def spawn(self, task: AsyncioTask) -> None:
         # Not `create_task`: an eager task would run a user's code inside the caller's locks.
-        host = asyncio.Task(begin(), loop=self._loop, name=task.name)
-        host.add_done_callback(bury)
-        self._hosts.add(host)
+        task.host = asyncio.Task(task, loop=self._loop, name=task.name)
 
     def call_soon(self, action: Callable[[], object]) -> None:
         with contextlib.suppress(RuntimeError):  # a closed loop has nothing left to do
             self._loop.call_soon_threadsafe(action, context=self._context)
+
+    def call_later(self, delay: float, action: Callable[[], object]) -> Callable[[], None]:
+        return self._loop.call_later(delay, action, context=self._context).cancel
 
     def interrupt_owner(self) -> None:
         if self._owner is not None and not self._has_interrupted:

@@ -8,26 +8,32 @@ from collections.abc import Awaitable, Callable
 from contextvars import copy_context
 from typing import Any, Self, TypeVar
 
-from ._task import AsyncAction, Task, timed_out
+from ._task import AsyncAction, Owner, Task, timed_out, trio_task
 
 T = TypeVar("T")
 
 
 class TrioTask(Task):
-    def __init__(self, name: str, trio: Any) -> None:
-        super().__init__(name)
+    def __init__(self, action: AsyncAction, name: str, owner: Owner, trio: Any) -> None:
+        super().__init__(action, name, owner)
         self._trio = trio
         self._host = None
         self._scope = trio.CancelScope(shield=True)
         self._cleanup = trio.CancelScope()  # entered now, as a generator's scopes may lie between
 
-    async def run(self, action: AsyncAction) -> None:
+    async def live(self) -> None:
+        trio_task.set(self)
         self._host = self._trio.lowlevel.current_task()
         try:
             with self._scope, self._cleanup:
-                await action()
+                await self._action()
+        except BaseException as error:
+            self._owner.on_task_end(self, error)
+        else:
+            self._owner.on_task_end(self, None)
         finally:
             self._host = None
+            del self._action, self._owner
 
     def is_current(self) -> bool:
         return self._host is self._trio.lowlevel.current_task()
@@ -62,15 +68,26 @@ class TrioGroup:
         self._nursery = await self._manager.__aenter__()
         return self
 
-    def new_task(self, name: str) -> Task:
-        return TrioTask(name, self._trio)
+    def new_task(self, action: AsyncAction, name: str, owner: Owner) -> Task:
+        return TrioTask(action, name, owner, self._trio)
 
-    def spawn(self, task: Task, live: AsyncAction, on_stillborn: Callable[[], None]) -> None:
-        self._nursery.start_soon(live, name=task.name)
+    def spawn(self, task: TrioTask) -> None:
+        self._nursery.start_soon(task.live, name=task.name)
 
     def call_soon(self, action: Callable[[], object]) -> None:
         with contextlib.suppress(self._trio.RunFinishedError):
             self._token.run_sync_soon(self._context.run, action)
+
+    def call_later(self, delay: float, action: Callable[[], object]) -> Callable[[], None]:
+        scope = self._trio.CancelScope()
+
+        async def wait_and_call() -> None:
+            with scope:
+                await self._trio.sleep(delay)
+                action()
+
+        self._nursery.start_soon(wait_and_call, name="asyncpipe timer")
+        return scope.cancel  # type: ignore[no-any-return]
 
     def now(self) -> float:
         return float(self._trio.current_time())

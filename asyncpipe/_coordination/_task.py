@@ -6,8 +6,8 @@ import abc
 import asyncio
 import logging
 import types
-from collections.abc import Awaitable, Callable, Generator
-from contextvars import Context, ContextVar, copy_context
+from collections.abc import Awaitable, Callable, Coroutine, Generator
+from contextvars import ContextVar, copy_context
 from typing import Any, Protocol, TypeVar
 
 import anyio
@@ -20,16 +20,23 @@ AsyncAction = Callable[[], Awaitable[object]]
 logger = logging.getLogger("asyncpipe")
 
 
+class Owner(Protocol):
+    def on_task_end(self, task: Task, error: BaseException | None) -> None: ...
+
+
 class Task(abc.ABC):
-    """A task that nothing cancels but its own methods, which must be called on its loop."""
+    """A task that nothing cancels but its own methods, which must be called on its loop.
 
-    def __init__(self, name: str) -> None:
+    It may be cancelled before it starts, which `action` then sees when it first waits. At its end
+    it tells its `owner`.
+    """
+
+    def __init__(self, action: AsyncAction, name: str, owner: Owner) -> None:
+        self.cancelled = False
+        self._has_warned = False
         self.name = name
-        self.cancelled = self._has_warned = False
-
-    @abc.abstractmethod
-    async def run(self, action: AsyncAction) -> None:
-        """Be the task. It may have been cancelled already, which `action` sees when it waits."""
+        self._action = action
+        self._owner = owner
 
     @abc.abstractmethod
     def is_current(self) -> bool: ...
@@ -66,13 +73,16 @@ class Task(abc.ABC):
 class Group(Protocol):
     """Where a crew's tasks live. The task that makes it must also `close` it."""
 
-    def new_task(self, name: str) -> Task: ...
+    def new_task(self, action: AsyncAction, name: str, owner: Owner) -> Task: ...
 
-    def spawn(self, task: Task, live: AsyncAction, on_stillborn: Callable[[], None]) -> None:
-        """On the loop, start `live`. If the loop never lets it begin, call `on_stillborn`."""
+    def spawn(self, task: Any) -> None:
+        """On the loop, start one of those."""
 
     def call_soon(self, action: Callable[[], object]) -> None:
         """From any thread, have the loop call `action`, in the context of the group's maker."""
+
+    def call_later(self, delay: float, action: Callable[[], object]) -> Callable[[], None]:
+        """On the loop, set a timer. Return what cancels it, which must be called before `close`."""
 
     def now(self) -> float: ...
 
@@ -82,24 +92,43 @@ class Group(Protocol):
     async def close(self) -> None: ...
 
 
-# Tasks that a user's coroutine starts inherit it, so outside our own code ask `is_current` too.
-this_task: ContextVar[Task] = ContextVar("asyncpipe task")
+# Tasks that a user's coroutine starts inherit it, so it may be another's.
+trio_task: ContextVar[Task | None] = ContextVar("asyncpipe task", default=None)
+
+
+def this_task() -> Task:
+    """Return the calling task, which must be a crew's."""
+    task = _our_task()
+    assert task is not None
+    return task
+
+
+def _our_task() -> Task | None:
+    loop = asyncio._get_running_loop()
+    if loop is None or (host := asyncio.current_task(loop)) is None:
+        return trio_task.get()
+    driven: object = host.get_coro()
+    return driven if Task in type(driven).__mro__ else None  # type: ignore[return-value]
+
+
+_send, _throw = types.CoroutineType.send, types.CoroutineType.throw
 
 
 @types.coroutine
-def isolated(call: Awaitable[T], context: Context | None = None) -> Generator[Any, Any, T]:
+def isolated(call: Awaitable[T], task: Task | None = None) -> Generator[Any, Any, T]:
     """In a crew's task, await `call` as if in a task of its own, at a tenth of the cost."""
-    this_task.get().begin_call()
-    in_context = (copy_context() if context is None else context).run
-    steps: Any = call if type(call) is types.CoroutineType else _as_coroutine(call)
-    resume, value = steps.send, None
+    (task or this_task()).begin_call()
+    context = copy_context()
+    steps: Any = call if type(call) is types.CoroutineType else _awaiting(call)
+    resume: Any = _send
+    value = None
     try:
         while True:
-            request = in_context(resume, value)
+            request = context.run(resume, steps, value)
             try:
-                resume, value = steps.send, (yield request)
+                resume, value = _send, (yield request)
             except BaseException as error:
-                resume, value = steps.throw, error
+                resume, value = _throw, error
     except StopIteration as finished:
         result: T = finished.value
         return result
@@ -107,7 +136,11 @@ def isolated(call: Awaitable[T], context: Context | None = None) -> Generator[An
         value = request = None  # or this frame is in a cycle with the error
 
 
-async def _as_coroutine(awaitable: Awaitable[T]) -> T:
+def as_coroutine(call: Awaitable[T]) -> Coroutine[Any, Any, T]:
+    return call if isinstance(call, types.CoroutineType) else _awaiting(call)
+
+
+async def _awaiting(awaitable: Awaitable[T]) -> T:
     return await awaitable
 
 
@@ -120,7 +153,7 @@ def is_unwinding(error: BaseException) -> bool:
     match current_backend():
         case "asyncio" if isinstance(error, asyncio.CancelledError):
             # Awaiting a cancelled future raises this too, in a task that nobody cancelled.
-            if (ours := this_task.get(None)) is not None and ours.is_current():
+            if (ours := _our_task()) is not None:
                 return ours.is_cancellation(error)
             task = asyncio.current_task()
             return task is not None and task.cancelling() > 0

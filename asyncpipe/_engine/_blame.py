@@ -22,21 +22,15 @@ class Blame:
     """`owner` is that of the stage for whose item this pipeline was made, if it is nested."""
 
     _last_skipped: BaseException | None = None
+    next_index: Callable[[], int]  # of the pass's outputs
+
     _outputs = _in_a_row = 0
 
-    def __init__(
-        self,
-        failures: Failures,
-        node: Node,
-        life: Stop,
-        next_index: Callable[[], int],
-        owner: Blame | None,
-    ) -> None:
+    def __init__(self, failures: Failures, node: Node, life: Stop, owner: Blame | None) -> None:
         self.node = node
         self.owner = owner
         self._failures = failures
         self._life = life
-        self._next_index = next_index
 
     def fail(self, error: BaseException, index: int, item: Any = ...) -> BaseException:
         """Turn what user code raised into the stage's failure, which the run will not lose."""
@@ -72,7 +66,7 @@ class Blame:
         else:
             where = "; ".join(getattr(failure, "__notes__", ())[-1:])
             logger.warning("skipped %s: %s (%s)", type(failure).__name__, str(failure), where)
-            owner._last_skipped = None if outputs or owner._next_index() else failure
+            owner._last_skipped = None if outputs or owner.next_index() else failure
             return True
         self._failures.add(failure)
         return False
@@ -85,8 +79,9 @@ class Blame:
             self._failures.add(failure)
         return failure
 
-    def forget(self) -> None:
-        self._last_skipped = None
+    def freeze(self, next_index: int) -> None:
+        """The pass has stopped."""
+        self._last_skipped, self.next_index = None, lambda: next_index
 
     @contextlib.contextmanager
     def cleaning_up(self) -> Iterator[None]:
@@ -98,7 +93,7 @@ class Blame:
                 if (rest := group.split(GeneratorExit)[1]) is not None:
                     raise rest from rest.__cause__
         except Exception as error:
-            self._failures.add_cleanup_error(self.annotate(error, self._next_index()))
+            self._failures.add_cleanup_error(self.annotate(error, self.next_index()))
 
 
 def _follows_cancellation(error: BaseException) -> bool:

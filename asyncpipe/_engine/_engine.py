@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import math
 import os
 import threading
 from collections.abc import Callable
@@ -9,29 +10,25 @@ from functools import partial
 from typing import Any
 
 from .._coordination import call_in_thread
-from .._waiting import Waiter
+from .._waiting import Waiter, clock, new_waiter, pass_turn
 from ._commons import Commons
 from ._interface import Order, Setting, Stage
-from ._lockfree import Handoff, Stopwatch
+from ._lockfree import Handoff
 from ._pass import Pass
 from ._plan import plan
 from ._positions import Position
-from ._statistics import Readings, Statistics, waiting_for
+from ._statistics import Statistics, measure
 from ._trace import Trace
+from ._watchdog import Watchdog
 
 logger = logging.getLogger("asyncpipe")
 
 GRACE = 3.0  # seconds that calls and their cleanup get to end once the block is left
 _INTERRUPTED_GRACE = 1.0
-_LONG_WAIT = 60.0
 
 
 class Engine:
     """Enter it on the loop that is to run the coroutine stages. Any task or thread may read it."""
-
-    outlet: Handoff | None = None  # the consumer's queue, once it has started
-    # Called in a thread before any stage starts, with a function like `Here.at_stop`.
-    prepare: Callable[[Callable[[Callable[[], None]], None]], None] | None = None
 
     def __init__(
         self,
@@ -43,15 +40,19 @@ class Engine:
     ) -> None:
         self.nodes = plan(stage)
         tracer = None if trace is None else Trace(trace)
-        self._commons = Commons(max_buffer_bytes, tracer, self._tidy, self._break_down)
+        self._commons = Commons(max_buffer_bytes, tracer)
         self._last = Pass(self._commons, self.nodes[-1], setting, saved)
+        self._output = self._last.output
         self.first = self._last.first
         self.failures = self._commons.failures
-        self._clock = Stopwatch()
-        self._consumer_waits = Stopwatch()
+        self._consumer_waits = self._output.waiting
         self._marking = threading.RLock()
-        self._final: Readings | None = None
-        self._warned_at = -1
+        self.outlet: Handoff | None = None  # the consumer's queue, once it has started
+        # Called in a thread before any stage starts, with a function like `Here.at_stop`.
+        self.prepare: Callable[[Callable[[Callable[[], None]], None]], None] | None = None
+        self._began = self._ended = math.inf
+        self._has_waited = False
+        self._watchdog: Watchdog | None = None
 
     async def __aenter__(self) -> None:
         crew, trace = self._commons.crew, self._commons.trace
@@ -63,8 +64,10 @@ class Engine:
             if trace is not None:
                 await call_in_thread(crew, trace.create, "asyncpipe setup")
                 crew.start_thread(trace.write, "asyncpipe trace")
-            self._clock.change(+1)
+            self._began = clock()
             self.outlet = self._last.start().buffered()
+            self._commons.deliver_to(self.outlet)
+            self._commons.tidy = self._tidy
         except BaseException as error:
             await self.__aexit__(type(error), error, None)
             raise
@@ -85,12 +88,15 @@ class Engine:
                 if names := crew.abandon_threads():
                     logger.warning("abandoned calls that did not return: %s", ", ".join(names))
         finally:
+            if self._watchdog is not None:
+                self._watchdog.stop()
+            self._commons.let_go()
             await crew.close()
 
     def stop(self) -> None:
         """Pass a stop from the consumer up to the sources. It does not wait."""
-        self._final = self._final or self._read_clocks()
-        self._last.output.site.life.stop()
+        self._ended = min(self._ended, clock())
+        self._output.site.life.stop()
         if self._commons.trace is not None:
             self._commons.trace.close_soon()
 
@@ -99,15 +105,21 @@ class Engine:
         outlet = self.outlet
         assert outlet is not None
         if not outlet.has_news():
-            with self._consumer_waits:
-                if not await outlet.wait_for_item(_LONG_WAIT, waiter_type):
-                    self._warn_of_long_wait()
+            self._consumer_waits.change(+1)
+            try:
+                if not self._has_waited and waiter_type is new_waiter:
+                    self._has_waited = True
+                    await pass_turn()  # which is all that a short run on this loop needs
+                if not outlet.has_news():
+                    self._watch().begin_wait(outlet.taken)
                     await outlet.wait_for_item(None, waiter_type)
+            finally:
+                self._consumer_waits.change(-1)
         has_ended, failure = outlet.has_ended(), outlet.error
-        if not has_ended or self._last.output.site.life.stopped:
+        if not has_ended or self._output.site.life.stopped:
             return not has_ended
         if failure is None:
-            self._final = self._final or self._read_clocks()
+            self._ended = min(self._ended, clock())
             if self.failures.has_shaped():  # the end may be only that of a `take` before an error
                 self.position()
                 failure = self.failures.behind_output()
@@ -122,7 +134,7 @@ class Engine:
     def position(self) -> Position | None:
         """Find the position of what was delivered. Stages then forget all that lies before it."""
         with self._marking:
-            return copy.deepcopy(self._last.output.mark(self.delivered()))
+            return copy.deepcopy(self._output.mark(self.delivered()))
 
     def delivered(self) -> int:
         return self.first + (0 if self.outlet is None else self.outlet.taken)
@@ -133,24 +145,21 @@ class Engine:
         return self._commons.timing_dependent or next(names, None)
 
     def statistics(self) -> Statistics:
-        return (self._final or self._read_clocks()).interpret()
-
-    def _read_clocks(self) -> Readings:
-        return Readings(self.nodes, self._last.output, self._clock, self._consumer_waits)
+        now = min(self._ended, clock())
+        return measure(self.nodes, self._output, self._began, now, self._consumer_waits)
 
     def _tidy(self) -> None:
         if self._marking.acquire(blocking=False):
             try:
-                self._last.output.mark(self.delivered())
+                self._output.mark(self.delivered())
             finally:
                 self._marking.release()
 
-    def _break_down(self, error: BaseException) -> None:
-        if (outlet := self._last.output.outlet) is not None:
-            outlet.close(error)
-
-    def _warn_of_long_wait(self) -> None:
-        if self._warned_at != self.delivered():
-            self._warned_at = self.delivered()
-            name = waiting_for(self._last.output).name
-            logger.warning("the consumer has waited %.0f s for stage %r", _LONG_WAIT, name)
+    def _watch(self) -> Watchdog:
+        if self._watchdog is None:
+            with self._marking:
+                crew = self._commons.crew
+                self._watchdog = self._watchdog or Watchdog(
+                    crew, self._output, self._consumer_waits
+                )
+        return self._watchdog

@@ -2,7 +2,6 @@
 
 import logging
 import threading
-from collections import deque
 from collections.abc import Callable
 
 from .._errors import note_further
@@ -15,8 +14,8 @@ _MOST_KEPT = 32
 class Failures:
     def __init__(self) -> None:
         self._lock = threading.RLock()
-        self._unseen: deque[BaseException] = deque()
-        self._shaping: deque[tuple[BaseException, Callable[[], bool]]] = deque(maxlen=_MOST_KEPT)
+        self._unseen: list[BaseException] = []
+        self._shaping: list[tuple[BaseException, Callable[[], bool]]] = []
         self._seen: BaseException | None = None
         self._in_cleanup: list[BaseException] = []
         self._settled = False
@@ -26,13 +25,14 @@ class Failures:
         with self._lock:
             self._unseen.append(failure)
             if self._settled or len(self._unseen) > _MOST_KEPT:
-                _log(self._unseen.popleft())
+                _log(self._unseen.pop(0))
 
     def shapes(self, failure: BaseException, was_delivered: Callable[[], bool]) -> None:
         """Keep a failure that has shaped outputs before it, as by cutting a batch short."""
         with self._lock:
             if not self._settled:
                 self._shaping.append((failure, was_delivered))
+                del self._shaping[:-_MOST_KEPT]
 
     def has_shaped(self) -> bool:
         return bool(self._shaping)
@@ -54,7 +54,7 @@ class Failures:
         with self._lock:
             self._seen = failure
             while self._unseen:
-                note_further(failure, self._unseen.popleft())
+                note_further(failure, self._unseen.pop(0))
 
     def settle(self, leaving: BaseException | None) -> None:
         """Close the books. `leaving` is the exception with which the block is being left."""
@@ -63,7 +63,7 @@ class Failures:
             if leaving is not None and leaving is self._seen:
                 self.deliver(leaving)
             while self._unseen:
-                if (failure := self._unseen.popleft()) is not self._seen:
+                if (failure := self._unseen.pop(0)) is not self._seen:
                     _log(failure)
             self._seen = None
             self._shaping.clear()

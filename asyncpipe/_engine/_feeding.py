@@ -7,7 +7,6 @@ import anyio
 
 from .._coordination import is_unwinding, this_task, uncancelled
 from .._waiting import block_on, clock, stoppable, take_turns, time_slice
-from ._interface import Runs
 from ._lockfree import Handoff
 from ._making import LoopMaker, Maker
 from ._site import Site
@@ -41,7 +40,7 @@ def _feed_in_thread(site: Site, maker: Maker, outlet: Handoff) -> None:
 
 async def _feed_in_task(site: Site, maker: LoopMaker, outlet: Handoff) -> None:
     node, thrown = site.node, None
-    has_scopes = node.traits.runs is Runs.IN_TASK
+    has_scopes = node.has_tasks
     try:
         with node.calls if has_scopes else contextlib.nullcontext():
             while not outlet.closed and (items := await maker.next_chunk(thrown)) is not None:
@@ -62,7 +61,7 @@ async def _feed_in_task(site: Site, maker: LoopMaker, outlet: Handoff) -> None:
         items = thrown = None
         if site.life.stopped:
             outlet.abort()
-        this_task.get().begin_cleanup()
+        this_task().begin_cleanup()
         await maker.finish()
 
 

@@ -106,11 +106,17 @@ class Stage(abc.ABC):
     def traits(self) -> Traits:
         return Traits()
 
-    def walk(self) -> Iterator[Stage]:
-        """Yield every stage up to this one, sources first."""
+    def in_memory(self, first: int) -> Iterator[Any] | None:
+        """For a source that can neither block, wait nor fail: its items from `first` on."""
+        return None
+
+    def walk(self) -> list[Stage]:
+        """List every stage up to this one, sources first."""
+        stages = []
         for stage in self.inputs:
-            yield from stage.walk()
-        yield self
+            stages += stage.walk()
+        stages.append(self)
+        return stages
 
 
 class Input(Protocol):
@@ -175,8 +181,8 @@ class Here(Protocol):
     def await_on_loop(self, awaitable: Awaitable[T]) -> T:
         """In a thread, have the loop await something, and wait for the result."""
 
-    def in_workers(self, source: Input, calls: Calls, key: int | None) -> object:
-        """Leave the pass to workers. With a `key`, each call also gets a random generator."""
+    def in_workers(self, calls: Calls, key: int | None) -> object:
+        """Leave the pass to workers. With a `key`, a call gets a random generator too."""
 
     def key(self, seed: int | None, *, apart: bool = False) -> int:
         """The key of this pass's random numbers. Unless `apart`, zipped twins get the same."""
@@ -208,4 +214,4 @@ class Here(Protocol):
         """Unwind if the pass has been stopped. Only a long loop without outputs needs it."""
 
     def at_stop(self, callback: Callable[[], None]) -> None:
-        """Have `callback` called, from any thread and maybe twice, when the pass ends or stops."""
+        """Have `callback` called, from any thread, when the pass ends or stops."""

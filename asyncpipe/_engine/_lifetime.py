@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from .._coordination import AsyncAction, Task, is_unwinding, this_task
+from .._coordination import AsyncAction, Task, is_unwinding
 from .._waiting import Stop, Stopped, stoppable
 from ._commons import Commons
 from ._plan import Node
@@ -22,26 +22,23 @@ class Lifetime(Stop):
     def stop(self) -> None:
         """Wake the threads, cancel the tasks, and tell whoever has asked."""
         if not self.stopped:
-            super().stop()
-            for callback in tuple(self._at_stop):
-                callback()
-            for task in tuple(self._tasks):
-                self._commons.crew.cancel(task)
+            self.stopped = True
+            self.stopping.wake_all()
+            self._tell()
+            if self._tasks:
+                for task in tuple(self._tasks):
+                    self._commons.crew.cancel(task)
 
     def at_stop(self, callback: Callable[[], None]) -> None:
+        """Have `callback` called once, at the stop or, if that has come, now."""
         self._at_stop.append(callback)
         if self.stopped:
-            callback()
+            self._tell()
 
     def close_at_stop(self, close: Callable[[], None], name: str) -> None:
-        """Have `close`, which may block, called once in a thread of its own."""
-        due = [close]
+        """Have `close`, which may block, called in a thread of its own."""
 
         def start() -> None:
-            try:
-                close = due.pop()
-            except IndexError:
-                return
             try:
                 self._commons.crew.start_thread(close, f"asyncpipe {name}")
             except RuntimeError:  # the run has been left, and this thread abandoned
@@ -64,21 +61,26 @@ class Lifetime(Stop):
             return run()
 
     def start_task(self, run: AsyncAction) -> None:
+        crew = self._commons.crew
         try:
-            self._commons.crew.start_task(partial(self._live, run), f"asyncpipe {self._node.name}")
+            task = crew.start_task(run, f"asyncpipe {self._node.name}", self)
         except RuntimeError:
             raise Stopped from None
-
-    async def _live(self, run: AsyncAction) -> None:
-        self._tasks.add(task := this_task.get())
-        try:
-            if self.stopped:
-                task.cancel()
-            await run()
-        except BaseException as error:
-            if is_unwinding(error) and not (self.stopped or task.cancelled):
-                cancelled = RuntimeError(f"a task of {self._node.name!r} was cancelled")
-                self._commons.break_down(cancelled)
-            raise
-        finally:
+        self._tasks.add(task)
+        if task not in crew.tasks:  # we are a thread, and it has ended already
             self._tasks.discard(task)
+        elif self.stopped:
+            crew.cancel(task)
+
+    def on_task_end(self, task: Task, error: BaseException | None) -> None:
+        self._tasks.discard(task)
+        if error is not None and is_unwinding(error) and not (self.stopped or task.cancelled):
+            self._commons.break_down(RuntimeError(f"a task of {self._node.name!r} was cancelled"))
+
+    def _tell(self) -> None:
+        while self._at_stop:
+            try:
+                callback = self._at_stop.pop(0)
+            except IndexError:  # another thread is telling too
+                return
+            callback()

@@ -19,7 +19,7 @@ class Maker(abc.ABC):
     def __init__(self, site: Site, generator: Any, close_inputs: Callable[[], None]) -> None:
         self._site = site
         self._generator = generator
-        self._close_inputs = close_inputs
+        self._close_inputs: Callable[[], None] | None = close_inputs
 
     @abc.abstractmethod
     async def next_chunk(self) -> Iterator[Any] | None: ...
@@ -48,7 +48,9 @@ class Maker(abc.ABC):
                         generator
                     ) is GeneratorType else await generator.aclose()
         finally:
-            self._close_inputs()
+            close_inputs, self._close_inputs = self._close_inputs, None
+            if close_inputs is not None:
+                close_inputs()
 
     async def _end(self) -> None:
         await self.finish()

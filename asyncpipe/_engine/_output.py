@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Iterator, Sequence
 from types import AsyncGeneratorType
 from typing import Any, Self
 
 from .._waiting import block_on, clock, take_turns, wait_for_any
 from ._feeding import start_feeding
-from ._interface import Runs
 from ._lockfree import Handoff, Stopwatch, Tap, waits
 from ._making import LoopMaker, Maker, ThreadMaker
 from ._positions import Bookmark, Position
@@ -21,10 +21,6 @@ class Output:
     `waiting` runs while the reader waits for it.
     """
 
-    outlet: Handoff | None = None
-    maker: Maker | None = None
-    _in_memory: Iterator[Any] | None = None
-
     def __init__(
         self,
         site: Site,
@@ -33,13 +29,16 @@ class Output:
         waiting: Stopwatch,
         is_read_on_loop: bool,
     ) -> None:
+        self.outlet: Handoff | None = None
+        self.maker: Maker | None = None
         self.site = site
         self.first = bookmark.marked
         self.bookmark = bookmark
         self.upstream: set[Output] = set()
-        self._reader = reader
-        self._waiting = waiting
+        self._reader = None if reader is None else weakref.ref(reader)
+        self.waiting = waiting
         self._is_read_on_loop = is_read_on_loop
+        site.blame.next_index = self.next_index
         site.node.begin_pass(self)
         site.life.at_stop(self._on_stop)
 
@@ -48,14 +47,13 @@ class Output:
         site, traits = self.site, self.site.node.traits
         if isinstance(made, Handoff):
             self.outlet, site.node.is_buffered = made, True
+        elif not on_loop:
+            self.maker = ThreadMaker(site, made, self._close_inputs)
         elif type(made) is AsyncGeneratorType:
-            self.maker = (LoopMaker if on_loop else ThreadMaker)(site, made, self._close_inputs)
-        else:
-            self._in_memory = made if traits.runs is Runs.ANYWHERE else None
-            self.maker = None if on_loop else ThreadMaker(site, made, self._close_inputs)
+            self.maker = LoopMaker(site, made, self._close_inputs)
         if traits.kept_ready:
             self.buffered(traits.kept_ready, fixed=True)
-        elif traits.runs is Runs.IN_TASK:
+        elif site.node.has_tasks and self.outlet is None:
             self.buffered()
         if site.life.stopped:
             self._on_stop()
@@ -65,6 +63,10 @@ class Output:
         if self.outlet is not None:
             return self.first + self.outlet.taken
         return self.first + (0 if self.maker is None else self.maker.given())
+
+    def next_index(self) -> int:
+        """That of the next item to be made."""
+        return self.first + self.made_so_far()
 
     def made_so_far(self) -> int:
         if self.maker is not None:
@@ -102,8 +104,8 @@ class Output:
         if self.outlet is None:
             site = self.site
             site.node.is_buffered = True
-            if self._in_memory is not None:
-                self.outlet, self.maker = Tap(site.commons.budget, least, self._in_memory), None
+            if (items := site.node.stage.in_memory(self.first)) is not None:
+                self.outlet, self.maker = Tap(site.commons.budget, least, items), None
             elif self.maker is not None:
                 self.outlet = Handoff(site.commons.budget, least, fixed=fixed)
                 start_feeding(site, self.maker, self.outlet)
@@ -122,8 +124,8 @@ class Output:
         self.site.life.stop()
         if self.outlet is None and self.maker is not None:
             block_on(self.maker.finish())
-        if self._reader is not None:
-            self._reader.upstream.discard(self)
+        if self._reader is not None and (reader := self._reader()) is not None:
+            reader.upstream.discard(self)
 
     def _drain(self, outlet: Handoff) -> Iterator[Any]:
         while block_on(self._wait(outlet, None)):
@@ -141,7 +143,7 @@ class Output:
         """Return false at the end, or raise the error that stands in its place."""
         if not outlet.has_news():
             began = clock()
-            with self._waiting:
+            with self.waiting:
                 await outlet.wait_for_item(timeout)
             self._discount(began)
         has_ended = outlet.has_ended()
@@ -159,15 +161,15 @@ class Output:
             each.close()
 
     def _on_stop(self) -> None:
+        site = self.site
         if self.maker is not None:
             self.maker.cut()
-        self.site.node.end_pass(self)
-        self.site.commons.budget.release(self)
+        site.blame.freeze(self.first + site.node.end_pass(self))
         if self.outlet is not None:
             self.outlet.abort()
-        self.site.blame.forget()
-        for each in tuple(self.upstream):
-            each.site.life.stop()
+        if self.upstream:
+            for each in tuple(self.upstream):
+                each.site.life.stop()
 
 
 async def first_ready(outputs: Sequence[Output]) -> list[Output]:
@@ -175,7 +177,7 @@ async def first_ready(outputs: Sequence[Output]) -> list[Output]:
     outlets = [each.buffered() for each in outputs]
     if not any(each.has_news() for each in outlets):
         began = clock()
-        with outputs[0]._waiting:
+        with outputs[0].waiting:
             await wait_for_any(
                 [each.readable for each in outlets],
                 lambda: any(each.has_news() for each in outlets),

@@ -11,7 +11,7 @@ from .._coordination import await_on_loop, is_unwinding, isolated
 from ._blame import Blame
 from ._calls import Calls, Step
 from ._commons import Commons
-from ._interface import Input, Order, Runs, Setting, Stage
+from ._interface import Input, Order, Setting, Stage
 from ._lifetime import Lifetime
 from ._lockfree import Stopwatch
 from ._output import Output, first_ready
@@ -19,6 +19,7 @@ from ._plan import Node
 from ._positions import Bookmark, Position
 from ._random import derive_key
 from ._site import Site
+from ._stock import Stock
 from ._workers import Follower, start_workers
 
 T = TypeVar("T")
@@ -27,6 +28,8 @@ T = TypeVar("T")
 class Pass:
     """Without a `reader` it is the last stage's, which the consumer reads."""
 
+    _has_claimed = False
+
     def __init__(
         self,
         commons: Commons,
@@ -34,15 +37,13 @@ class Pass:
         setting: Setting,
         saved: Position | None,
         reader: Pass | None = None,
-        *,
-        is_nested: bool = False,
         followers: tuple[Follower, ...] = (),
+        is_nested: bool = False,
     ) -> None:
         self.name = node.name
         self.setting = setting
         self.saved: Position = saved or {}
         self.first: int = self.saved.get("index", 0)
-        self.locate: Callable[[int], Position | None] = lambda index: saved
         self._followers = followers
 
         life = Lifetime(commons, node)
@@ -54,17 +55,23 @@ class Pass:
         else:
             owner, pipeline = reader._site.blame.owner, reader._site.pipeline
             waiting = reader._site.node.starved
-        blame = Blame(commons.failures, node, life, self._next_index, owner)
+        blame = Blame(commons.failures, node, life, owner)
         self._site: Site = Site(commons, node, life, blame, pipeline)
 
         is_read_on_loop = reader is None or reader._on_loop
-        self._on_loop: bool = node.traits.runs is Runs.IN_TASK or (
-            node.is_light and is_read_on_loop
-        )
-        bookmark = Bookmark(lambda index: self.locate(index), self.first)
+        self._on_loop: bool = node.has_tasks or (node.is_light and is_read_on_loop)
+        bookmark = Bookmark(saved, self.first)
         self.output: Output = Output(
             self._site, bookmark, reader.output if reader else None, waiting, is_read_on_loop
         )
+
+    @property
+    def locate(self) -> Callable[[int], Position | None]:
+        return self.output.mark
+
+    @locate.setter
+    def locate(self, locate: Callable[[int], Position | None]) -> None:
+        self.output.bookmark.locate = locate
 
     def start(self) -> Output:
         self.output.begin(self._site.node.stage.start(self), self._on_loop)
@@ -75,7 +82,7 @@ class Pass:
         followers = (
             () if hand_back is None else (Follower(self._site.node, hand_back), *self._followers)
         )
-        return self._open(self._site.node.inputs[number], saved, changes, followers=followers)
+        return self._open(self._site.node.inputs[number], saved, changes, followers)
 
     def input_at(self, saved: Position | None, number: int = 0, **changes: Any) -> Input:
         return self._open(self._site.node.inputs[number], saved, changes)
@@ -113,9 +120,18 @@ class Pass:
     def await_on_loop(self, awaitable: Awaitable[T]) -> T:
         return await_on_loop(awaitable, self._site.life.start_task)
 
-    def in_workers(self, source: Input, calls: Calls, key: int | None) -> object:
-        outlet, self.locate = start_workers(
-            self._site, cast(Output, source), calls, key, self.saved, self._followers
+    def in_workers(self, calls: Calls, key: int | None) -> object:
+        commons, node, life, _, _ = self._site
+        before, saved = node.inputs[0], self.saved and self.saved["inputs"][0]
+        first = saved["index"] if saved else 0
+        source: Output | Stock
+        if (items := before.stage.in_memory(first)) is None:
+            source = self._open(before, saved or None, {})
+        else:
+            source = Stock(before, commons.budget, first, items)
+            life.at_stop(source.stop)
+        outlet, self.output.bookmark.locate = start_workers(
+            self._site, source, calls, key, self.saved, self._followers
         )
         return outlet
 
@@ -132,13 +148,15 @@ class Pass:
     def blame(
         self, error: BaseException, index: int | None = None, item: Any = ...
     ) -> BaseException:
-        return self._site.blame.fail(error, self._next_index() if index is None else index, item)
+        return self._site.blame.fail(
+            error, self.output.next_index() if index is None else index, item
+        )
 
     def skip(self, error: BaseException, index: int) -> bool:
         return self._site.blame.skip(self._site.blame.annotate(error, index), index)
 
     def flush_for(self, failure: BaseException) -> None:
-        index, bookmark = self._next_index(), self.output.bookmark
+        index, bookmark = self.output.next_index(), self.output.bookmark
         self._site.commons.failures.shapes(failure, lambda: bookmark.marked > index)
 
     def cleaning_up(self) -> AbstractContextManager[None]:
@@ -149,9 +167,11 @@ class Pass:
 
     def allowance(self, nbytes: float) -> float:
         budget = self._site.commons.budget
-        granted = nbytes * budget.claim(self.output, nbytes)
-        if self._site.life.stopped:  # tested last, as the stop's own release may have come first
-            budget.release(self.output)
+        life = self._site.life
+        is_first, self._has_claimed = not self._has_claimed, True
+        granted = nbytes * budget.claim(life, nbytes)
+        if is_first or life.stopped:  # the stop's own release may have come before the claim
+            life.at_stop(lambda: budget.release(life))
         return granted
 
     def check(self) -> None:
@@ -160,14 +180,16 @@ class Pass:
     def at_stop(self, callback: Callable[[], None]) -> None:
         self._site.life.at_stop(callback)
 
-    def _next_index(self) -> int:
-        return self.first + self.output.made_so_far()
-
     def _open(
-        self, node: Node, saved: Position | None, changes: dict[str, Any], **options: Any
+        self,
+        node: Node,
+        saved: Position | None,
+        changes: dict[str, Any],
+        followers: tuple[Follower, ...] = (),
+        is_nested: bool = False,
     ) -> Output:
         setting = self.setting._replace(**changes) if changes else self.setting
-        opened = Pass(self._site.commons, node, setting, saved, self, **options)
+        opened = Pass(self._site.commons, node, setting, saved, self, followers, is_nested)
         self.output.upstream.add(opened.output)
         self._site.life.check()
         return opened.start()

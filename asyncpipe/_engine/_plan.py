@@ -11,6 +11,8 @@ from ._lockfree import Stopwatch
 
 T = TypeVar("T")
 
+_NEVER_STARTED = Stopwatch()
+
 
 class Counted(Protocol):
     def made_so_far(self) -> int: ...
@@ -18,37 +20,42 @@ class Counted(Protocol):
 
 class Node:
     def __init__(self, stage: Stage, branch: tuple[int, ...] = ()) -> None:
+        self.shards: tuple[tuple[int, int], ...] = ()
+        self.errors = 0
+        self.is_buffered = False
+        self.worked = 0.0  # seconds in its generator and in those fused before it
+        self.offloaded = 0.0  # seconds moved here from the stage whose workers did its part
+        self.added_workers = _NEVER_STARTED  # a tuner gives the node one of its own
+        self._items = 0  # of the passes that are over
         self.stage = stage
         self.name = stage.name
         self.traits = traits = stage.traits
         self.branch = branch  # which input was followed at each fork, from the consumer up
         self.inputs: list[Node] = []
         self.draws = len(traits.seeds)
-        self.shards: tuple[tuple[int, int], ...] = ()
+        self.has_tasks = traits.runs is Runs.IN_TASK
         # Whether its items can reach a reader on the loop without a thread between.
         self.is_light = traits.runs is not Runs.IN_THREAD
-        for number, each in enumerate(stage.inputs):
-            node = Node(each, (*branch, number) if len(stage.inputs) > 1 else branch)
+        for each in stage.inputs:
+            node = Node(each, (*branch, len(self.inputs)) if len(stage.inputs) > 1 else branch)
             self.inputs.append(node)
             self.draws += node.draws
             self.shards += node.shards
-            self.is_light &= node.is_light or traits.runs is Runs.IN_TASK
-        self.shards += traits.shards
+            self.is_light &= node.is_light or self.has_tasks
+        if traits.shards:
+            self.shards += traits.shards
 
-        self.errors = 0
-        self.is_buffered = False
-        self.worked = 0.0  # seconds in its generator and in those fused before it
-        self.offloaded = 0.0  # seconds moved here from the stage whose workers did its part
         self.calls = Stopwatch()  # in the user's code, for workers and for stages on the loop
-        self.slots = Stopwatch()
         self.starved = Stopwatch()
         self.blocked = Stopwatch()
-        self.slots.change(traits.workers or 1)
 
         self._lock = threading.RLock()
         self._passes: set[Counted] = set()  # those under way
-        self._items = 0  # of the passes that are over
         self._kept: dict[object, Any] = {}
+
+    @property
+    def concurrency(self) -> int:
+        return (self.traits.workers or 1) + self.added_workers.running
 
     def walk(self) -> list[Node]:
         """List every node up to this one, sources first."""
@@ -71,15 +78,21 @@ class Node:
         kept: T = self._kept[key]
         return kept
 
+    def forget(self, key: object) -> None:
+        self._kept.pop(key, None)
+
     def begin_pass(self, each: Counted) -> None:
         with self._lock:
             self._passes.add(each)
 
-    def end_pass(self, each: Counted) -> None:
+    def end_pass(self, each: Counted) -> int:
+        """Return how many items it has made."""
         with self._lock:
+            made = each.made_so_far()
             if each in self._passes:
                 self._passes.remove(each)
-                self._items += each.made_so_far()
+                self._items += made
+        return made
 
     def items(self) -> int:
         with self._lock:

@@ -1,7 +1,7 @@
 """Where a pass is. Items carry no tags: each stage maps an output's index to its inputs' places."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 Position = dict[str, Any]
@@ -17,14 +17,16 @@ def position(index: int, *inputs: Position | None, **details: Any) -> Position:
 class Bookmark:
     """Asks a pass for its position at ever later indices."""
 
-    def __init__(self, locate: Callable[[int], Position | None], first: int) -> None:
+    _pinned: Mapping[int, Position | None] = {}
+
+    def __init__(self, saved: Position | None, first: int) -> None:
         self.marked = first
-        self._locate = locate
-        self._pinned: dict[int, Position | None] = {}
+        self.locate: Callable[[int], Position | None] | None = None  # until the stage has begun
+        self._saved = saved
 
     def mark(self, index: int) -> Position | None:
         self.marked = index
-        return self._locate(index)
+        return self._saved if self.locate is None else self.locate(index)
 
     def mark_oldest(self, held: Sequence[int], count: int) -> Position | None:
         """Those far behind get a copy of their position, so that the pass can forget its past."""

@@ -49,51 +49,43 @@ class Statistics:
         )
 
 
-class Readings:
-    """The counts and clocks at one moment. Every run takes them, and few interpret them."""
-
-    def __init__(
-        self, nodes: list[Node], last: Output, elapsed: Stopwatch, consumer_waits: Stopwatch
-    ) -> None:
-        self._elapsed = max(elapsed.read(), 1e-9)
-        self._consumer_busy = 1.0 - consumer_waits.read() / self._elapsed
-        self._counts = {node: (node.items(), node.errors, node.slots.running) for node in nodes}
-        self._worked = {node: node.worked for node in nodes}
-        self._clocks = {
-            node: (node.calls.read(), node.slots.read(), node.starved.read(), node.blocked.read())
-            for node in nodes
-        }
-        self._awaited = waiting_for(last)
-
-    def interpret(self) -> Statistics:
-        stages: dict[Node, StageStatistics] = {}
-        for node, (items, errors, concurrency) in self._counts.items():
-            busy, starved = self._shares(node, stages)
-            busy = min(max(busy, 0.0), 1.0)
-            starved = min(max(starved, 0.0), 1.0 - busy)
-            blocked = 1.0 - busy - starved
-            stages[node] = StageStatistics(
-                node.name, items, errors, busy, starved, blocked, concurrency
-            )
-        busiest = max(stages.values(), key=lambda stage: stage.busy)
-        name: str | None = busiest.name
-        if busiest.busy == 0 and self._consumer_busy < 0.5:  # no call has returned yet
-            name = self._awaited.name
-        elif self._consumer_busy > busiest.busy:
-            name = None
-        return Statistics(list(stages.values()), name, self._elapsed)
-
-    def _shares(self, node: Node, earlier: dict[Node, StageStatistics]) -> tuple[float, float]:
-        """Return the shares of time in which the stage was busy and starved."""
-        calls, slots, starved, blocked = self._clocks[node]
+def measure(
+    nodes: list[Node], last: Output, began: float, now: float, consumer_waits: Stopwatch
+) -> Statistics:
+    elapsed = max(now - began, 1e-9)
+    stages: dict[Node, StageStatistics] = {}
+    for node in nodes:
+        calls, starved = node.calls.read(now), node.starved.read(now)
         if node.traits.workers and calls:
             # Workers start on demand, so the idle share is split as the waits of those that exist.
-            busy = (calls + node.offloaded * self._counts[node][2]) / slots
-            return busy, (1.0 - busy) * starved / (starved + blocked) if starved > 0 else 0.0
-        fused = [each for each in node.inputs if not each.is_buffered]
-        worked = self._worked[node] - sum(self._worked[each] for each in fused)
-        before = sum(earlier[each].busy + earlier[each].starved for each in fused)
-        return (worked + calls + node.offloaded) / self._elapsed, starved / self._elapsed + before
+            slots = (node.traits.workers * elapsed) + node.added_workers.read(now)
+            busy = (calls + node.offloaded * node.concurrency) / slots
+            idle = starved + node.blocked.read(now)
+            starved = (1.0 - busy) * starved / idle if starved > 0 else 0.0
+        else:
+            fused = [each for each in node.inputs if not each.is_buffered]
+            worked = node.worked - sum(each.worked for each in fused)
+            busy = (worked + calls + node.offloaded) / elapsed
+            starved = starved / elapsed + sum(1.0 - stages[each].blocked for each in fused)
+        busy = min(max(busy, 0.0), 1.0)
+        starved = min(max(starved, 0.0), 1.0 - busy)
+        stages[node] = StageStatistics(
+            name=node.name,
+            items=node.items(),
+            errors=node.errors,
+            busy=busy,
+            starved=starved,
+            blocked=1.0 - busy - starved,
+            concurrency=node.concurrency,
+        )
+    busiest = max(stages.values(), key=lambda stage: stage.busy)
+    name: str | None = busiest.name
+    consumer_busy = 1.0 - consumer_waits.read(now) / elapsed
+    if busiest.busy == 0 and consumer_busy < 0.5:  # no call has returned yet
+        name = waiting_for(last).name
+    elif consumer_busy > busiest.busy:
+        name = None
+    return Statistics(list(stages.values()), name, elapsed)
 
 
 def waiting_for(output: Output) -> Node:

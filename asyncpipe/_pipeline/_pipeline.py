@@ -369,8 +369,11 @@ class Pipeline(Described, Generic[T_co]):
 
     async def to_list(self) -> list[T_co]:
         """Run the pipeline and collect its items."""
+        items = []
         async with self.open() as run:
-            return [item async for item in run]
+            async for item in run:
+                items.append(item)
+        return items
 
     def __iter__(self) -> Iterator[T_co]:
         with self.open() as run:

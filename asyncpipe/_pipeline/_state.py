@@ -71,10 +71,9 @@ class Start:
 
 def begin(stage: Stage, epoch: int | None, state: Mapping[str, Any] | None) -> Start:
     """Work out where a run of `stage` begins, or say why `state` does not fit it."""
-    caches = [each for each in stage.walk() if type(each) is Cache]
+    own: dict[Stage, int] = {each: each.entropy for each in stage.walk() if type(each) is Cache}
     if state is None:
         entropy = new_entropy()
-        own: dict[Stage, int] = {each: each.entropy for each in caches}
         return Start(stage, Setting(epoch or 0, entropy, entropy, own), None)
     saved = _verified(state)
     for each in stage.walk():
@@ -86,7 +85,7 @@ def begin(stage: Stage, epoch: int | None, state: Mapping[str, Any] | None) -> S
     if epoch is not None and epoch != saved["epoch"]:
         raise CheckpointError(f"the state is from epoch {saved['epoch']}, but epoch={epoch}")
     entropy, *kept = (int(each, 16) for each in saved["entropy"])
-    own = dict(zip(caches, kept, strict=True))
+    own = dict(zip((each for each in stage.walk() if each in own), kept, strict=True))
     return Start(stage, Setting(saved["epoch"], entropy, entropy, own), saved)
 
 

@@ -91,7 +91,7 @@ class Batch(Stage):
                 raise
             if not (count := len(batch)) or (chunk is None and self.drop_remainder):
                 return
-            yield (await here.call_anywhere(collate, batch, index),)
+            yield (batch if collate is list else await here.call_anywhere(collate, batch, index),)
             index += count
 
     async def _fill(self, batch: list[Any], source: Input) -> Iterator[Any] | None:

@@ -51,23 +51,27 @@ class Map(Calls, Stage):
     @property
     def traits(self) -> Traits:
         on_loop = self.executor == "inline" or is_async(self.fn)
-        is_fused = not on_loop and self.concurrency == 1 and self.executor is None
         return Traits(
             Runs.IN_TASK if on_loop else Runs.IN_THREAD,
             Order.FIXED if self.ordered else Order.TIMING,
             one_to_one=self.ordered and not (self.skips or self.filters),
             counts=self.is_random,
             seeds=(self.seed,) if self.is_random else (),
-            workers=0 if is_fused and self._is_simple() else self.concurrency or 1,
+            workers=0 if not on_loop and self._is_fused() else self.concurrency or 1,
         )
 
     def start(self, here: Here) -> object:
         key = here.key(self.seed, apart=True) if self.is_random else None
         if self.executor is not None and (step := self._step()):
             return _in_place(here, partial(relay, step), None, Step(self.fn, key))
-        if self.traits.workers:
-            return here.in_workers(here.input(), self, key)
+        if not self._is_fused():
+            return here.in_workers(self, key)
         return _in_place(here, self.fn, key, None)
+
+    def _is_fused(self) -> bool:
+        """Whether it needs no workers, and shares a thread with its neighbours."""
+        is_alone = self.concurrency == 1 and self.executor is None
+        return is_alone and not is_async(self.fn) and self._is_simple()
 
     def _is_simple(self) -> bool:
         """Whether each input is one call, in order, whose failure is the stage's."""

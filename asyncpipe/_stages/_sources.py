@@ -38,6 +38,7 @@ from ._select import refuse_to_shard
 from ._views import Permute, Slice, View, shards_of
 
 _IN_MEMORY = (list, range, tuple)
+_OF_A_LIST = Traits(Runs.ANYWHERE, seekable=True)
 
 
 class Described:
@@ -106,9 +107,9 @@ class Indexed(Stage):
 
     @property
     def traits(self) -> Traits:
+        if not self.views and type(self.data) in _IN_MEMORY:
+            return _OF_A_LIST
         runs = Runs.ANYWHERE if self._is_in_memory() else Runs.IN_THREAD
-        if not self.views:
-            return Traits(runs, seekable=True)
         seeds = tuple(view.seed for view in self.views if isinstance(view, Permute))
         order, shards = Order.by_seeds(*seeds), shards_of(self.views)
         return Traits(runs, order, seekable=True, seeds=seeds, shards=shards)
@@ -118,12 +119,16 @@ class Indexed(Stage):
 
     def start(self, here: Here) -> Iterator[Any]:
         here.locate = position
+        return self.in_memory(here.first) or self._load(here)
+
+    def in_memory(self, first: int) -> Iterator[Any] | None:
         if not self._is_in_memory():
-            return self._load(here)
-        items: Any = iter(self.data)
-        skipped = sum(view.start for view in self.views if isinstance(view, Slice))
-        items.__setstate__(min(skipped + here.first, len(self.data)))
-        return islice(items, max(0, self.length - here.first)) if self.views else iter(items)
+            return None
+        items: Iterator[Any] = iter(self.data)
+        if first or self.views:
+            skipped = sum(view.start for view in self.views if isinstance(view, Slice))
+            items.__setstate__(min(skipped + first, len(self.data)))  # type: ignore[attr-defined]
+        return islice(items, max(0, self.length - first)) if self.views else items
 
     def _is_in_memory(self) -> bool:
         """Whether iterating gives the items, and can neither block nor fail."""

@@ -4,10 +4,10 @@ Code that waits is written once, as a coroutine. In a task its waits suspend. In
 they block, so the coroutine never suspends and `block_on` can run it without a loop.
 """
 
-from ._backends import block_on, current_backend, refuse_on_loop
+from ._backends import block_on, current_backend, in_anyio_scope, refuse_on_loop
 from ._signal import Signal, wait_for_any
 from ._stop import Stop, Stopped, stoppable
-from ._turns import check_in, clock, next_check_in, take_turns, time_slice
+from ._turns import check_in, clock, next_check_in, pass_turn, take_turns, time_slice
 from ._waiters import ThreadWaiter, Waiter, new_waiter, now
 
 __all__ = [
@@ -20,9 +20,11 @@ __all__ = [
     "check_in",
     "clock",
     "current_backend",
+    "in_anyio_scope",
     "new_waiter",
     "next_check_in",
     "now",
+    "pass_turn",
     "refuse_on_loop",
     "stoppable",
     "take_turns",

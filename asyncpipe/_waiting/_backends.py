@@ -46,3 +46,13 @@ def refuse_on_loop(instead: str) -> None:
     """Raise if this thread runs a loop, which a blocking call would stall or deadlock."""
     if asyncio._get_running_loop() is not None or ("trio" in sys.modules and trio_token()):
         raise RuntimeError(f"a blocking call would stall this thread's event loop: use {instead}")
+
+
+def in_anyio_scope(task: asyncio.Task[Any], flag: str) -> bool:
+    """Return whether a scope around an asyncio task has `flag` set. anyio has no public way."""
+    backend = sys.modules.get("anyio._backends._asyncio")  # or no scope has ever been made
+    state = backend and backend._task_states.get(task)
+    scope = state and state.cancel_scope
+    while scope is not None and not getattr(scope, flag):
+        scope = scope._parent_scope
+    return scope is not None

@@ -49,6 +49,8 @@ class Signal:
 
     def wake_one(self) -> bool:
         """Wake the longest waiter. Return whether there was one."""
+        if not self.waiters:
+            return False
         try:
             waiter, _ = self.waiters.popitem(last=False)
         except KeyError:
@@ -57,8 +59,9 @@ class Signal:
         return True
 
     def wake_all(self) -> None:
-        for _ in range(len(self.waiters)):
-            self.wake_one()
+        if self.waiters:
+            for _ in range(len(self.waiters)):
+                self.wake_one()
 
 
 async def wait_for_any(signals: Sequence[Signal], ready: Callable[[], object]) -> None:

@@ -1,12 +1,13 @@
 """How a task that need not wait still lets others run, and sees that it is cancelled."""
 
+import asyncio
 import threading
 import time
 from contextvars import ContextVar
 
 import anyio.lowlevel
 
-from ._backends import current_backend
+from ._backends import asyncio_loop, current_backend, in_anyio_scope
 
 TIME_SLICE = 0.001
 
@@ -40,13 +41,30 @@ next_check_in = _check_in.get
 async def check_in() -> None:
     """`take_turns`, but see cancellation even if it is not yet time to yield."""
     if clock() >= next_check_in():
-        if current_backend() is not None:
+        if _may_be_cancelled():
             await anyio.lowlevel.checkpoint_if_cancelled()
-        await take_turns()
+        if clock() >= time_slice.ends:
+            await take_turns()
         _check_in.set(time_slice.ends)
 
 
 async def see_cancellation() -> None:
     """Raise if a scope around the task is cancelled. It never yields otherwise."""
-    await anyio.lowlevel.checkpoint_if_cancelled()
+    if _may_be_cancelled():
+        await anyio.lowlevel.checkpoint_if_cancelled()
     _check_in.set(clock() + TIME_SLICE)
+
+
+def _may_be_cancelled() -> bool:
+    """On asyncio this is several times quicker than the checkpoint that it saves."""
+    if (loop := asyncio._get_running_loop()) is None or (
+        task := asyncio.current_task(loop)
+    ) is None:
+        return current_backend() is not None
+    return in_anyio_scope(task, "cancel_called")
+
+
+async def pass_turn() -> None:
+    """Let the tasks that are ready run once, if that is cheaper than being woken by one."""
+    if asyncio_loop() is not None:
+        await asyncio.sleep(0)

@@ -8,7 +8,7 @@ import anyio
 import pytest
 
 from asyncpipe import source
-from asyncpipe._engine import _engine
+from asyncpipe._engine import _watchdog
 
 from ..helpers import until
 
@@ -80,7 +80,7 @@ async def test_a_trace_has_a_span_for_each_slow_call(tmp_path):
 
 @pytest.mark.parametrize("concurrency", [1, 2])
 async def test_a_long_wait_is_warned_of_once(concurrency, caplog, monkeypatch):
-    monkeypatch.setattr(_engine, "_LONG_WAIT", 0.0)
+    monkeypatch.setattr(_watchdog, "_LONG_WAIT", 0.0)
     entered, gate = threading.Event(), threading.Event()
 
     def stuck(x):
@@ -97,6 +97,7 @@ async def test_a_long_wait_is_warned_of_once(concurrency, caplog, monkeypatch):
     )
     async with pipe.open() as run, anyio.create_task_group() as group:
         await until(entered.is_set)
+        await until(lambda: all(stage.starved for stage in run.statistics().stages[-2:]))
         group.start_soon(anext, run)
         await until(lambda: caplog.records)
         gate.set()

@@ -5,9 +5,8 @@ here an item costs one deque operation at each end, and all else happens once pe
 the other side, reading the clock, weighing an item.
 """
 
-import contextlib
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from itertools import islice, repeat
 from threading import RLock, get_ident
 from typing import Any
@@ -26,6 +25,7 @@ _FAST = 4000
 _NAP = 0.002
 
 _TAPPED = 256
+_MOST_TAPPED = 2048
 
 
 class Handoff:
@@ -41,17 +41,17 @@ class Handoff:
         self.items: deque[Any] = deque()
         self.taken = 0
         self.least = self.capacity = least
-        self.item_bytes = 0.0
+        self.low = least - 1  # a waiting writer is woken at this size
         self.closed = False
-        self.error: BaseException | None = None
         self.readable = Signal()
         self.writable = writable or Signal()
         self._budget = budget
         self._fixed = fixed
-        self.low = least - 1  # a waiting writer is woken at this size
         self._credit = 0  # items that may be put before the next `review`
-        self._rate = 0.0
         self._measured = clock(), 0
+        self.error: BaseException | None = None
+        self.item_bytes = 0.0
+        self._rate = 0.0
         self._writer = 0  # its thread
         self._filling: Signal | None = None  # where a reader naps
         self._sleepless_until = 0.0
@@ -79,23 +79,31 @@ class Handoff:
         self.review(item)
         return True
 
-    def review(self, item: Any) -> None:
-        """Fit the capacity to the pace and to `item`'s size."""
-        now, size = clock(), len(self.items)
+    def review(self, item: Any, *, of_workers: bool = False) -> None:
+        """Fit the capacity to the pace and to `item`'s size.
+
+        A pace takes a millisecond to measure. Workers get twice `least` until then.
+        """
+        now, size, wanted = clock(), len(self.items), self.least
         self._writer = get_ident()
         then, given = self._measured
         if (elapsed := now - then) > _CHECK_EVERY:
             recent = (self.taken + size - given) / elapsed
             self._rate += (recent - self._rate) * min(1.0, elapsed / _RATE_MEMORY)
             self._measured = now, self.taken + size
-        wanted = self.least
+        credit = int(self._rate * _CHECK_EVERY)
         if not self._fixed:
-            wanted = max(wanted, min(int(self._rate * _READ_AHEAD), _MOST_ITEMS))
+            if of_workers and elapsed <= _CHECK_EVERY and not given:
+                wanted = credit = 2 * wanted
+            elif (paced := int(self._rate * _READ_AHEAD)) > wanted:
+                wanted = max(wanted, min(paced, _MOST_ITEMS))
         self.item_bytes = max(weigh(item), 0.9 * self.item_bytes)
         share = self._budget.claim(self, wanted * self.item_bytes)
-        self.capacity = capacity = max(1, int(wanted * share))
-        self.low = min(capacity - 1, max(self.least - 1, capacity // 2))
-        self._credit = min(capacity - size, int(self._rate * _CHECK_EVERY), _MOST_UNCHECKED)
+        self.capacity = capacity = int(wanted * share) or 1
+        self.low = capacity - 1 if capacity <= self.least else max(self.least - 1, capacity // 2)
+        if of_workers and share == 1:  # so many calls are under way before any is weighed
+            credit = max(credit, self.least // 2)
+        self._credit = credit and min(capacity - size, credit, _MOST_UNCHECKED)
         if self._aborted:  # tested last, as `abort` may have come at any point above
             self._let_go()
         if self._filling is not None and 2 * size >= capacity:  # or a coarse timer sets the pace
@@ -117,10 +125,12 @@ class Handoff:
 
     def take_up_to(self, count: int) -> list[Any]:
         items: list[Any] = []
-        with contextlib.suppress(IndexError):
-            items.extend(map(deque.popleft, repeat(self.items, count)))
+        try:  # noqa: SIM105 (`suppress` costs more than the rest)
+            items += map(deque.popleft, repeat(self.items, count))
+        except IndexError:
+            pass
         self.taken += len(items)
-        if len(self.items) <= self.low:
+        if self.writable.waiters and len(self.items) <= self.low:
             self.writable.wake_all()
         return items
 
@@ -129,13 +139,13 @@ class Handoff:
         self.items.appendleft(item)
         self.taken -= 1
 
-    async def wait_for_item(
+    def wait_for_item(
         self, timeout: float | None = None, waiter_type: Callable[[], Waiter] = new_waiter
-    ) -> bool:
+    ) -> Awaitable[bool]:
         """Wait until `take` is worth trying again, or the queue has ended. False at the timeout."""
-        if self._rate > _FAST and (timeout is None or timeout > _NAP) and self._is_worth_a_nap():
-            await self._nap(waiter_type)
-        return await self.readable.wait(self.has_news, timeout, waiter_type)
+        if self._rate > _FAST and timeout is None and self._is_worth_a_nap():
+            return self._nap(waiter_type)
+        return self.readable.wait(self.has_news, timeout, waiter_type)
 
     def has_news(self) -> bool:
         return bool(self.items) or self.closed
@@ -164,14 +174,17 @@ class Handoff:
     def abort(self) -> None:
         """Close the queue and drop what it holds. Its users must tell this from the end."""
         self._aborted = True
-        self.close()
+        if self.closed:
+            self._let_go()
+        else:
+            self.close()
 
     def _is_worth_a_nap(self) -> bool:
         is_roomy = self.capacity > 2 * _NAP * self._rate
         is_far = self._writer != get_ident()
         return is_roomy and is_far and not self.has_news() and clock() > self._sleepless_until
 
-    async def _nap(self, waiter_type: Callable[[], Waiter]) -> None:
+    async def _nap(self, waiter_type: Callable[[], Waiter]) -> bool:
         self._filling = filling = self._filling or Signal()
         began = clock()
         await filling.wait(
@@ -179,6 +192,7 @@ class Handoff:
         )
         if len(self.items) < 2:  # the writer may be waiting for our answer to each item
             self._sleepless_until = clock() + 10 * (clock() - began)
+        return await self.readable.wait(self.has_news, None, waiter_type)
 
     def _let_go(self) -> None:
         self._credit, self.error = 0, None
@@ -192,8 +206,10 @@ class Tap(Handoff):
     def __init__(self, budget: Budget, least: int, source: Iterator[Any]) -> None:
         super().__init__(budget, least)
         self._source = source
-        self._lock = RLock()
-        self._top_up()
+        self.items += islice(source, _TAPPED)
+        self.closed = len(self.items) < _TAPPED
+        if not self.closed:
+            self._lock = RLock()
 
     def take_up_to(self, count: int) -> list[Any]:
         items = super().take_up_to(count)
@@ -201,19 +217,16 @@ class Tap(Handoff):
             self._top_up()
         return items
 
-    async def wait_for_item(
-        self, timeout: float | None = None, waiter_type: Callable[[], Waiter] = new_waiter
-    ) -> bool:
-        return self.has_news()
-
     def has_news(self) -> bool:
         if not self.items and not self.closed:
             self._top_up()
         return True
 
     def _top_up(self) -> None:
+        """Keep as many at hand as a reader could want, going by how many it has taken."""
         with self._lock:
-            wanted = max(_TAPPED, 2 * self.least) - len(self.items)
-            self.items.extend(added := list(islice(self._source, max(0, wanted))))
-            if self._aborted or len(added) < wanted:
-                self.close()
+            wanted = max(_TAPPED, 2 * self.least, min(self.taken, _MOST_TAPPED))
+            if 2 * len(self.items) <= wanted:
+                self.items += (added := list(islice(self._source, wanted)))
+                if self._aborted or len(added) < wanted:
+                    self.close()

@@ -17,8 +17,7 @@ class Stopwatch:
         self._total -= moment
         self.running += count
 
-    def read(self) -> float:
-        now = clock()
+    def read(self, now: float) -> float:
         return self._total + self.running * now
 
     def instead_of(self, other: "Stopwatch") -> "_Switch":

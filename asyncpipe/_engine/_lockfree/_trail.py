@@ -13,7 +13,7 @@ class Trail(Generic[T]):
     """
 
     def __init__(self, index: int, entry: T) -> None:
-        self._entries = deque([(index, entry)])
+        self._entries = deque(((index, entry),))
 
     def add(self, index: int, entry: T) -> None:
         """Record what holds once there have been `index` outputs."""

@@ -1,7 +1,9 @@
 """The worker that calls a map's function itself, as a task or in a thread."""
 
 import contextlib
+from collections.abc import Callable
 from contextvars import copy_context
+from functools import partial
 from inspect import isawaitable
 from types import CoroutineType
 from typing import Any
@@ -22,51 +24,61 @@ _CALLS_JUDGED = 64
 
 async def call_each(pool: Pool, key: int | None) -> None:
     calls, results, ready, on_loop = pool.calls, pool.results, pool.ready, pool.on_loop
-    fn, always_await, trace = calls.fn, on_loop and is_async(calls.fn), pool.site.trace
-    is_inline = on_loop and not always_await
+    fn, trace, known_skips = calls.fn, pool.site.trace, results.known_skips
+    is_coroutine = on_loop and is_async(fn)
+    if on_loop and not is_coroutine:
+        fn = partial(_in_own_context, fn)
+    is_bare = is_coroutine and calls.timeout is None and not calls.filters
+    must_complete = is_coroutine or calls.filters
+    task = this_task() if on_loop else None
     me, made, judged_at = object(), 0, clock()
-    lane = id(me) % 1_000_000_007 if on_loop else None
     outcome: Any
-    if not await pool.rest():  # which sees to it that the pool has a lookout
-        return
-    while True:
-        if not ready:
-            outcome = item = args = None  # a resting worker keeps nothing alive
-            if not pool.refill() and not await pool.rest():
-                return
-        try:
-            index, item = ready.popleft()
-        except IndexError:  # another worker was quicker
-            continue
-        pool.last_caller, tries = me, 0
-        began = clock() if trace else 0.0
+    with pool.site.node.calls:
+        pool.post_lookout()
         while True:
-            if index >= results.unwanted or index in results.known_skips:
-                outcome = NoOutput()
-                break
+            if not ready:
+                outcome = item = None  # a resting worker keeps nothing alive
+                if not pool.refill() and not await pool.rest():
+                    return
             try:
-                args = (item,) if key is None else (item, generator_for(key, index))
-                outcome = copy_context().run(fn, *args) if is_inline else fn(*args)
-                if always_await or type(outcome) is CoroutineType or calls.filters:
-                    outcome = await _complete(pool, outcome, item)
-            except BaseException as error:
-                if is_unwinding(error) or (on_loop and isinstance(error, KeyboardInterrupt)):
-                    raise
-                if await back_off(pool, error, tries := tries + 1):
-                    continue
-                outcome = results.fail(error, index, item)
-            break
-        if trace:
-            trace.add(pool.site.node.name, began, clock(), lane)
-        results.publish(index, outcome)
-        if on_loop:
-            # If another task has made a call since ours began, then ours has yielded.
-            if pool.last_caller is me and clock() >= time_slice.ends:
-                await take_turns()
-        elif (made := made + 1) == _CALLS_JUDGED:
-            if clock() - judged_at < _CALLS_JUDGED * _QUICK_CALL:
-                await pool.stand_by(_QUICK_CALL)
-            made, judged_at = 0, clock()
+                index, item = ready.popleft()
+            except IndexError:  # another worker was quicker
+                continue
+            pool.last_caller, tries = me, 0
+            began = clock() if trace else 0.0
+            while True:
+                if index >= results.unwanted or index in known_skips:
+                    outcome = NoOutput()
+                    break
+                try:
+                    outcome = fn(item) if key is None else fn(item, generator_for(key, index))
+                    if is_bare:
+                        outcome = await isolated(outcome, task)
+                    elif must_complete or type(outcome) is CoroutineType:
+                        outcome = await _complete(pool, outcome, item)
+                except BaseException as error:
+                    if is_unwinding(error) or (on_loop and isinstance(error, KeyboardInterrupt)):
+                        raise
+                    if await back_off(pool, error, tries := tries + 1):
+                        continue
+                    outcome = results.fail(error, index, item)
+                break
+            if trace:
+                lane = id(me) % 1_000_000_007 if on_loop else None
+                trace.add(pool.site.node.name, began, clock(), lane)
+            results.publish(index, outcome)
+            if on_loop:
+                # If another task has made a call since ours began, then ours has yielded.
+                if pool.last_caller is me and clock() >= time_slice.ends:
+                    await take_turns()
+            elif (made := made + 1) == _CALLS_JUDGED:
+                if clock() - judged_at < _CALLS_JUDGED * _QUICK_CALL:
+                    await pool.stand_by(_QUICK_CALL)
+                made, judged_at = 0, clock()
+
+
+def _in_own_context(fn: Callable[..., Any], *args: Any) -> Any:
+    return copy_context().run(fn, *args)
 
 
 async def _complete(pool: Pool, outcome: Any, item: Any) -> Any:
@@ -85,7 +97,7 @@ async def _complete(pool: Pool, outcome: Any, item: Any) -> Any:
 
 
 async def within(timeout: float, call: Any) -> Any:
-    return await this_task.get().within(timeout, call)
+    return await this_task().within(timeout, call)
 
 
 async def back_off(pool: Pool, error: BaseException, tries: int) -> bool:

@@ -9,17 +9,18 @@ from typing import Any
 
 from ..._waiting import Signal, block_on, clock
 from .._calls import Calls
-from .._interface import Runs
 from .._lockfree import Handoff, Stopwatch
 from .._output import Output
 from .._positions import Position
 from .._site import Site
+from .._stock import Stock
 from ._results import Results
 from ._tuner import Tuner
 
 Work = Callable[[], Coroutine[Any, Any, None]]
 
 _STANDBY = 0.01  # how often a thread that stands by looks whether it is needed
+_TEND_EVERY = 32  # inputs; fewer leave too little past to forget
 
 
 class Pool:
@@ -30,18 +31,22 @@ class Pool:
     `ready` one by one, so a slow call holds up no other.
     """
 
-    def __init__(self, site: Site, source: Output, calls: Calls, saved: Position) -> None:
+    def __init__(self, site: Site, source: Output | Stock, calls: Calls, saved: Position) -> None:
+        self.chunk = 1  # how many inputs a worker takes at once
+        self.last_caller: object = None
+        self._workers = self._standing_by = 0
+        self._has_lookout = False
+        self._tuner: Tuner | None = None
+        self._work: Work | None = None
         self.site = site
         self.calls = calls
-        self.on_loop = site.node.traits.runs is Runs.IN_TASK
-        self.limit = site.node.slots.running
-        self.chunk = 1  # how many inputs a worker takes at once
-        self.inlet = source.buffered(max(2, self.limit))
+        self.on_loop = site.node.has_tasks
+        self.limit = site.node.concurrency
+        self.inlet = source.buffered(self.limit if self.limit > 2 else 2)
         # One idle worker is the lookout, for an input and for room in the window. It wakes the
         # others, so that a whole wave of them costs one wake-up from another thread.
         self._news = self.inlet.readable
         self._spare = Signal()
-        self._has_lookout = False
         self.outlet = Handoff(
             site.commons.budget,
             calls.window or 2 * self.limit,
@@ -50,19 +55,19 @@ class Pool:
         )
         self.results = Results(site, calls, saved, source, self.outlet, self._review)
         self.ready: deque[tuple[int, Any]] = deque()
-        self.last_caller: object = None
         self._admitted = source.first
-        self._workers = self._standing_by = 0
-        self._relieved = Signal()
-        self._gathering = threading.Lock()
-        self._tuner = None
+        if not self.on_loop:
+            self._relieved = Signal()
+            self._gathering = threading.Lock()
         if calls.concurrency is None:
             self._tuner = site.node.keep(Tuner, lambda: Tuner(site.node, self.most_workers()))
 
     def start(self, work: Work) -> None:
+        """Each worker runs `work`, which must keep the node's clock of `calls` running."""
         self._work = work
         self.site.life.at_stop(self._discard)
-        self._hire(1)
+        # Tasks that begin together also wake their reader together.
+        self._hire(min(self.limit, len(self.inlet.items) or 1) if self.on_loop else 1)
 
     def most_workers(self) -> int:
         if self.calls.concurrency is not None:
@@ -82,14 +87,22 @@ class Pool:
 
     def refill(self) -> bool:
         """Admit to `ready` what the window has room for. Return whether that was anything."""
-        self.site.commons.tend(self.on_loop)
         with self.results.lock:
             if not (count := self._room()) or self._workers > self.limit:
                 return False
             first = self._admitted
-            self.ready.extend(enumerate(self._admit(count), first))
-            self._recruit(len(self.ready) - 1)
+            self.ready += enumerate(self._admit(count), first)
+            if self.limit > 1:
+                self._recruit(len(self.ready) - 1)
+        if first // _TEND_EVERY != self._admitted // _TEND_EVERY or self.site.trace:
+            self.site.commons.tend(self.on_loop)
         return True
+
+    def post_lookout(self) -> None:
+        """The caller is off to work, so somebody else must watch for more."""
+        if self.limit > 1 and not self._has_lookout:
+            with self.results.lock:
+                self._recruit(not self._is_over())
 
     async def claim_chunk(self, multiple: int) -> tuple[int, list[Any]] | None:
         """In a thread, wait for consecutive inputs. Return `None` if the worker should end.
@@ -109,11 +122,13 @@ class Pool:
             share = max(1, len(inlet.items) // self.limit) if inlet.closed else room
             count = min(self.chunk, room, share)
             # Whole batches go at once, and do not wait for the start of the next to fill up.
-            first, items = self._admitted, self._admit(count - count % multiple or count)
+            with self.results.lock:
+                first, items = self._admitted, self._admit(count - count % multiple or count)
             while (missing := -len(items) % multiple) and not self._is_over():
                 with node.starved.instead_of(node.calls):
                     await self._news.wait(lambda: inlet.items or self._is_over())
-                items += self._admit(missing)
+                with self.results.lock:
+                    items += self._admit(missing)
             self.site.life.check()
             with self.results.lock:
                 self._recruit(max(1, self._room() // self.chunk))
@@ -124,25 +139,19 @@ class Pool:
     async def rest(self) -> bool:
         """Wait until there may be work. Return false if this worker should end instead."""
         node, lock = self.site.node, self.results.lock
-        with (node.blocked if self.inlet.items else node.starved).instead_of(node.calls):
-            while not self._has_news():
-                with lock:
-                    is_lookout, self._has_lookout = not self._has_lookout, True
-                if is_lookout:
-                    await self._news.wait(self._has_news)
-                    self._has_lookout = False
-                else:
-                    await self._spare.wait(lambda: self._has_news() or not self._has_lookout)
+        if not self._has_news():
+            with (node.blocked if self.inlet.items else node.starved).instead_of(node.calls):
+                await self._wait_for_news()
         with lock:
             if self._workers <= self.limit and not self._is_over():
-                self._recruit(not self._has_lookout)
+                self.post_lookout()
                 return True
             self._workers -= 1
             if not self._workers and self.inlet.has_ended():
                 self.results.finish(self.inlet.error)
-        self._news.wake_all()
-        self._spare.wake_all()
-        self._relieved.wake_all()
+        if self._workers:
+            self._news.wake_all()
+            self._wake_the_rest()
         return False
 
     async def stand_by(self, pace: float) -> None:
@@ -161,29 +170,41 @@ class Pool:
         with results.lock:
             self._standing_by -= 1
 
+    async def _wait_for_news(self) -> None:
+        while not self._has_news():
+            with self.results.lock:
+                is_lookout, self._has_lookout = not self._has_lookout, True
+            if is_lookout:
+                await self._news.wait(self._has_news)
+                self._has_lookout = False
+            else:
+                await self._spare.wait(lambda: self._has_news() or not self._has_lookout)
+
     def _has_news(self) -> bool:
-        return bool(self.ready or self._room() or self._is_over())
+        return bool(self.ready or self._is_over() or self._room())
 
     def _room(self) -> int:
         """How many inputs could be admitted now."""
-        if self._admitted > self.results.unwanted or self.outlet.closed:
+        waiting = len(self.inlet.items)
+        if not waiting or self._admitted > self.results.unwanted or self.outlet.closed:
             return 0
-        return max(0, min(self.outlet.capacity - self._unread(), len(self.inlet.items)))
+        room = self.outlet.capacity - self._unread()
+        return waiting if waiting < room else room if room > 0 else 0
 
     def _unread(self) -> int:
         """How much of the window is taken. An output that is being published counts twice."""
         return self._admitted - self.results.settled + len(self.outlet.items)
 
     def _admit(self, count: int) -> list[Any]:
-        with self.results.lock:
-            first, items = self._admitted, self.inlet.take_up_to(count)
-            self._admitted += len(items)
-            if not self.calls.ordered:
-                self.results.running.update(range(first, self._admitted))
+        """Call it with the lock held."""
+        first, items = self._admitted, self.inlet.take_up_to(count)
+        self._admitted += len(items)
+        if not self.calls.ordered:
+            self.results.running.update(range(first, self._admitted))
         return items
 
     def _is_over(self) -> bool:
-        return self.outlet.closed or (self.inlet.has_ended() and not self.ready)
+        return self.outlet.closed or (self.inlet.closed and not self.inlet.items and not self.ready)
 
     def _review(self, output: Any) -> None:
         with self.results.lock:
@@ -191,8 +212,9 @@ class Pool:
                 limit = self._tuner.observe(self, self.results.settled, self.chunk)
                 if limit != self.limit:
                     self.resize(limit, self.chunk)
-            self.outlet.review(output)
-            self._give_back()
+            self.outlet.review(output, of_workers=True)
+            if self.ready and self._unread() > self.outlet.capacity + 1:
+                self._give_back()
 
     def _give_back(self) -> None:
         """If the window has shrunk, as items grew large or slow, undo admissions not yet begun."""
@@ -205,23 +227,26 @@ class Pool:
     def _recruit(self, wanted: int) -> None:
         while wanted > 0 and (self._spare.wake_one() or self._news.wake_one()):
             wanted -= 1
-        self._hire(min(wanted, self.limit - self._workers))
+        if wanted > 0 and self._workers < self.limit:
+            self._hire(min(wanted, self.limit - self._workers))
 
     def _hire(self, count: int) -> None:
-        for _ in range(count):
-            self._workers += 1
-            if self.on_loop:
-                self.site.life.start_task(self._live)
-            else:
-                self.site.life.start_thread(lambda: block_on(self._live()))
+        if (work := self._work) is not None:
+            for _ in range(count):
+                self._workers += 1
+                if self.on_loop:
+                    self.site.life.start_task(work)
+                else:
+                    self.site.life.start_thread(lambda: block_on(work()))
 
-    async def _live(self) -> None:
-        with self.site.node.calls:
-            await self._work()
+    def _wake_the_rest(self) -> None:
+        self._spare.wake_all()
+        if not self.on_loop:
+            self._relieved.wake_all()
 
     def _discard(self) -> None:
         with self.results.lock:
             self.ready.clear()
             self.results.discard()
-        self._spare.wake_all()
-        self._relieved.wake_all()
+            self._work = None
+        self._wake_the_rest()

@@ -42,7 +42,8 @@ def submit_chunks(pool: Pool, key: int | None, followers: tuple[Follower, ...]) 
     pool.resize(pool.limit, remote.chunk.items)
 
     async def work() -> None:
-        with stoppable(None):  # it runs no user code, and has calls to look after at a stop
+        # It runs no user code, and has calls to look after at a stop.
+        with stoppable(None), pool.site.node.calls:
             await _Driver(pool, remote, keys).work()
 
     return work
@@ -76,8 +77,8 @@ class _Remote:
         self.calls: dict[Future[Any], float] = {}  # each with the time at which it timed out
         self.freed = Signal()
         self.lock = threading.RLock()
-        job = self._call_here if self.is_local else self.job
-        self._submit = submitter(self.executor, job, kill_after=self.stage.timeout)
+        self._sent = partial(_call_until_stopped, self.job) if self.is_local else Parcel(self.job)
+        self._submit = submitter(self.executor, self._sent, kill_after=self.stage.timeout)
         pool.site.pipeline.close_at_stop(self._close, self.node.name)
 
     def submit(self, life: Stop, *args: Any) -> Future[Any]:
@@ -100,10 +101,6 @@ class _Remote:
             self.chunk.learn(len(outcomes), sum(seconds), took - sum(seconds), item_bytes, most)
             pool.resize(pool.limit, self.chunk.items)
 
-    def _call_here(self, life: Stop, *args: Any) -> Any:
-        with stoppable(life):
-            return self.job(*args)
-
     def _forget(self, future: Future[Any]) -> None:
         self.calls.pop(future, None)
         self.freed.wake_all()
@@ -117,6 +114,14 @@ class _Remote:
             kill_workers(self.executor)
         else:
             self.executor.shutdown()
+        if isinstance(self._sent, Parcel):
+            self._sent.release()
+        self.node.forget(_Remote)
+
+
+def _call_until_stopped(job: Job, life: Stop, *args: Any) -> Any:
+    with stoppable(life):
+        return job(*args)
 
 
 class _Jammed(Exception):

@@ -9,6 +9,7 @@ from .._lockfree import Handoff, NoOutput, Trail, Turnstile
 from .._output import Output
 from .._positions import Position, position
 from .._site import Site
+from .._stock import Stock
 
 
 class Results(Turnstile):
@@ -19,7 +20,7 @@ class Results(Turnstile):
         site: Site,
         calls: Calls,
         saved: Position,
-        source: Output,
+        source: Output | Stock,
         outlet: Handoff,
         review: Callable[[Any], None],
     ) -> None:
@@ -27,14 +28,14 @@ class Results(Turnstile):
         self.running: set[int] = set()  # kept only if the order is free
         self.unwanted = sys.maxsize  # the input at which a failure ends the output
         # A resumed run skips these unseen: a second try might succeed, and shift all that follows.
-        self.known_skips = frozenset(saved.get("skipped", ()))
+        self._skipped: list[int] = sorted(saved["skipped"]) if "skipped" in saved else []
+        self.known_skips = frozenset(self._skipped) if self._skipped else ()
         self._failure: BaseException | None = None
         self._site = site
         self._calls = calls
         self._source = source
         self._dropped = source.first - saved.get("index", 0)
         self._trail = Trail(source.first - self._dropped, source.first)
-        self._skipped = sorted(self.known_skips)
 
     def fail(self, error: BaseException, index: int, item: Any) -> NoOutput:
         """Make the outcome of an input whose last try raised `error`."""
@@ -56,9 +57,9 @@ class Results(Turnstile):
         self._outlet.close(error)
 
     def discard(self) -> None:
-        with self.lock:
-            self._early.clear()
-            self.unwanted, self._failure = -1, None
+        """Call it with the lock held."""
+        self._early.clear()
+        self.unwanted, self._failure, self._review = -1, None, _ignore
 
     def locate(self, index: int) -> Position:
         consumed = sum(self._trail.at(index))
@@ -110,3 +111,7 @@ class Results(Turnstile):
         self.settled += 1
         if type(outcome) is NoOutput:
             self._outlet.writable.wake_one()  # the window has moved on, with nothing to read
+
+
+def _ignore(output: object) -> None:
+    pass

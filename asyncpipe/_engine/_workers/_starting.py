@@ -8,6 +8,7 @@ from .._lockfree import Handoff
 from .._output import Output
 from .._positions import Position
 from .._site import Site
+from .._stock import Stock
 from ._job import Follower
 from ._local import call_each
 from ._pool import Pool
@@ -16,7 +17,7 @@ from ._remote import submit_chunks
 
 def start_workers(
     site: Site,
-    source: Output,
+    source: Output | Stock,
     calls: Calls,
     key: int | None,
     saved: Position,

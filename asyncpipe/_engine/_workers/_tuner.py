@@ -1,6 +1,7 @@
 """`concurrency="auto"`: double the workers while that pays, and go back when it does not."""
 
 from ..._waiting import clock
+from .._lockfree import Stopwatch
 from .._plan import Node
 
 _SHORTEST_TRIAL = 0.04
@@ -16,6 +17,7 @@ class Tuner:
     def __init__(self, node: Node, most: int) -> None:
         self._node = node
         self._most = most
+        node.added_workers = Stopwatch()
         self._pool: object = None
         self._before: tuple[int, float] | None = None  # in a trial: the limit and rate to beat
         self._rest, self._rested_at = _FIRST_REST, 0.0
@@ -23,7 +25,7 @@ class Tuner:
 
     def observe(self, pool: object, settled: int, chunk: int) -> int:
         """Look at how many inputs a pass's pool has settled, and return its new limit."""
-        now, limit = clock(), self._node.slots.running
+        now, limit = clock(), self._node.concurrency
         if pool is not self._pool:
             self._pool = pool
             self._restart(settled, now, settling=False)
@@ -32,11 +34,11 @@ class Tuner:
             if done >= limit * chunk:
                 self._restart(settled, now, settling=False)
         elif elapsed >= _SHORTEST_TRIAL and done >= 2 * limit * chunk:
-            busy = (self._node.calls.read() - self._busy) / (elapsed * limit)
+            busy = (self._node.calls.read(now) - self._busy) / (elapsed * limit)
             change = self._decide(limit, done / elapsed, busy, now) - limit
-            self._node.slots.change(change)
+            self._node.added_workers.change(change)
             self._restart(settled, now, settling=bool(change))
-        return self._node.slots.running
+        return self._node.concurrency
 
     def _decide(self, limit: int, rate: float, busy: float, now: float) -> int:
         before, self._before = self._before, None
@@ -50,5 +52,5 @@ class Tuner:
         return min(2 * limit, self._most)
 
     def _restart(self, settled: int, now: float, settling: bool) -> None:
-        self._began, self._settled, self._busy = now, settled, self._node.calls.read()
+        self._began, self._settled, self._busy = now, settled, self._node.calls.read(now)
         self._is_settling = settling
