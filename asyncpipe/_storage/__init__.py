@@ -5,21 +5,19 @@ run on the I/O thread that fsspec keeps, where many can be under way and each ca
 Importing this package imports neither fsspec nor a client.
 """
 
-from ._failures import RETRIES, DamageError, Options
+from ._failures import DamageError
 from ._file import Entry, File, Ranges, Source, Span
 from ._local import local_file
-from ._names import check_patterns, is_url, without_secrets
+from ._names import check_patterns, without_secrets
 from ._read_ahead import FILES_AHEAD
 from ._requests import StoppedError
 from ._storage import Storage, create
 
 __all__ = [
     "FILES_AHEAD",
-    "RETRIES",
     "DamageError",
     "Entry",
     "File",
-    "Options",
     "Ranges",
     "Source",
     "Span",
@@ -27,7 +25,6 @@ __all__ = [
     "Storage",
     "check_patterns",
     "create",
-    "is_url",
     "local_file",
     "without_secrets",
 ]

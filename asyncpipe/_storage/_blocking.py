@@ -91,6 +91,9 @@ class BlockingFile:
         self._seen: tuple[int | None, object] | None = None
         self._persist(lambda: None)
         self.size = entry.size or 0
+        if not in_order and (entry.size is None or not self.jump(0)):
+            self.close()
+            raise OSError(f"{entry.path} is a stream, and this format needs to seek")
 
     def read(self, size: int) -> bytes:
         return self._persist(lambda: self._read(size))
@@ -102,8 +105,7 @@ class BlockingFile:
         return can_seek
 
     def read_at(self, offset: int, size: int) -> bytes:
-        if not self.jump(offset):
-            raise OSError(f"{self._entry.path} is a stream, and this format needs to seek")
+        self.jump(offset)
         parts = []
         while size > 0 and (data := self.read(size)):
             parts.append(data)

@@ -10,6 +10,7 @@ from ._file import Span
 from ._remote import Piece, Remote
 
 _MOST_REQUESTS = 32
+_MOST_PARTS = 512  # however small, since each decision goes through all that are held
 
 
 @dataclasses.dataclass(eq=False)
@@ -62,7 +63,7 @@ class RemoteRanges:
     def advance(self, room: int, step: int) -> None:
         self._room, self._piece_bytes = room + self.held, step
         running = sum(not part.piece.is_done for part in self._started if part.piece)
-        while self._waiting and running < _MOST_REQUESTS:
+        while self._waiting and running < _MOST_REQUESTS and len(self._started) < _MOST_PARTS:
             part = self._waiting[0]
             if self._is_wanted(part) and part not in self._started:
                 if (room := room - (part.stop - part.start)) < 0:

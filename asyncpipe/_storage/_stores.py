@@ -88,15 +88,12 @@ class StoredObject(Remote):
 class S3(Store):
     """Has a file system of its own, whose connections can be closed at the stop."""
 
-    # Making a session loads botocore's models and looks for credentials, so each is made once.
-    _sessions: dict[str, Any] = {}  # noqa: RUF012
-
     def __init__(self, fs: Any, requests: Requests) -> None:
         config = {"max_pool_connections": 256, "retries": {"total_max_attempts": 1}}
         options = {**fs.storage_options, "config_kwargs": {**config, **fs.config_kwargs}}
-        self._token = fs._fs_token
-        if options.get("session") is None:
-            options["session"] = self._sessions.get(self._token)
+        # Making a session loads botocore's models and looks for credentials. So it is handed
+        # from run to run, through the file system that fsspec keeps for these options.
+        self._kept, options["session"] = fs, fs.session
         super().__init__(type(fs)(**options, skip_instance_cache=True), requests)
         self.fs.retries = 1  # attempts, as above: they are counted in one place
         requests.close_later(self._close)
@@ -110,7 +107,7 @@ class S3(Store):
 
     async def _close(self) -> None:
         if (client := getattr(self.fs, "_s3creator", None)) is not None:
-            self._sessions[self._token] = self.fs.session
+            self._kept.session = self._kept.session or self.fs.session
             await client.__aexit__(None, None, None)
 
 

@@ -122,6 +122,14 @@ def test_parquet_fetches_only_the_wanted_column(bucket):
     assert bucket.sent < 1.1 * len(data) / 3
 
 
+@pytest.mark.parametrize("bucket", ["blocking"], indirect=True)
+def test_parquet_of_no_known_size_is_not_taken_for_empty(bucket, monkeypatch):
+    info = bucket.info
+    monkeypatch.setattr(bucket, "info", lambda path: {**info(path), "size": None})
+    with pytest.raises(OSError, match="needs to seek"):
+        read(read_parquet("bucket://b/a"))
+
+
 def test_an_archive_on_a_server_is_read_through_failures(serve):
     with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
         archive.writestr("a", TEXT)
