@@ -83,7 +83,9 @@ class WorkerDiedError(AsyncPipeError):
 
 
 class OverloadedError(AsyncPipeError):
-    """A `Batcher`'s backlog is full."""
+    """A `Batcher` refused a call. `retry_after` estimates the seconds until there is room."""
+
+    retry_after: float | None = None
 
 
 def as_failure(error: BaseException) -> BaseException:

@@ -1,149 +1,197 @@
 """Where callers and workers meet: every change of a call's state happens here, under one lock."""
 
-import dataclasses
 import math
 import threading
-from asyncio import Future
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable
 from typing import Any
 
-import anyio.lowlevel
+import anyio
 
-from .._errors import QueueClosedError
-from .._waiting import Signal, clock, current_backend, take_turns
-from ._backlog import Backlog, Call
-from ._statistics import BatcherStatistics
-
-
-class Worker:
-    """When one worker task gives the loop a turn."""
-
-    def __init__(self, on_loop: bool) -> None:
-        self._on_loop = on_loop  # whether the function runs there
-        self._on_trio = current_backend() == "trio"
-        self._last_turn = -math.inf
-
-    def owes_turn(self, newest: float) -> bool:
-        """Return whether a batch, whose newest call came at this time, must let a turn pass."""
-        # On trio a cancelled caller needs one to withdraw. On asyncio its future shows it at once,
-        # but anyio cannot cancel a task that is about to resume, so a caller that was always
-        # answered in the turn in which it called could never be cancelled.
-        return self._on_trio or (self._on_loop and newest >= self._last_turn)
-
-    async def pass_turn(self) -> None:
-        self._last_turn = clock()
-        await anyio.lowlevel.checkpoint()
+from .._errors import OverloadedError, QueueClosedError
+from .._waiting import Signal, clock
+from ._backlog import Backlog
+from ._calls import FAILED, LEAVING, SUCCEEDED, WAITING, WITHDRAWN, Call, deliver
+from ._running import Batch, Running
+from ._statistics import BatcherStatistics, Tally
 
 
 class Dispatcher:
-    """Callers `admit` and `withdraw` from any thread. Workers share one loop.
+    """Callers `admit` and `withdraw` from any thread. All else is done on the workers' loop.
 
-    A call has exactly one outcome because `answer` and `withdraw` each take its waiter, and only
-    the first of them finds one.
+    A call has exactly one outcome because it is answered only while it is `WAITING`.
     """
 
-    def __init__(self, name: str, backlog: Backlog, max_pending: int, refuse: bool) -> None:
+    def __init__(
+        self,
+        name: str,
+        backlog: Backlog,
+        *,
+        workers: int,
+        max_pending: int,
+        refuse: bool,
+        max_queue_time: float | None,
+    ) -> None:
         self.state = "new"  # then "open", then "closed"
         self._name = name
         self._backlog = backlog
         self._max_pending = max_pending
         # A caller that waits for room holds its item either way, so it may as well hold its place.
         self._limit = max_pending if refuse else math.inf
+        self._max_queue_time = max_queue_time
+        self._express_limit: float = 0
+        self._arrivals: list[Call] = []
         self._lock = threading.RLock()
-        self._running: dict[int, list[Call]] = {}
-        self._counts = BatcherStatistics()
+        self._now = clock
+        self._running = Running(workers)
+        self._counts = Tally()
         self._nudges = 0
         self._changed = Signal()  # idle workers wait here
+        self._crowded = Signal()  # `enforce_queue_time` waits here
         self._progress = Signal()  # `drain` waits here
 
-    def admit(self, call: Call, key: Hashable) -> bool:
-        """Add a call to the backlog, or return false if that is full."""
-        with self._lock:
-            if self.state != "open":
-                if self.state == "new":
-                    raise RuntimeError("use a Batcher inside `async with Batcher(fn) as batcher:`")
-                raise QueueClosedError(f"the batcher of {self._name!r} is closed")
-            if self._backlog.size >= self._limit:
-                self._counts.refused += 1
-                return False
-            self._backlog.add(call, key)
-            self._counts.accepted += 1
+    def open(self, now: Callable[[], float], *, is_plain: bool) -> None:
+        """Let calls in. Any thread may read `now`. A plain batcher has no keys and no costs."""
+        self._now, self.state = now, "open"
+        if is_plain and self._max_queue_time is None:
+            self._express_limit = self._limit
+
+    def admit_express(self, call: Call, item: Any) -> bool:
+        """On the loop, take a call about which nothing is to be decided, or else return false.
+
+        The lock and the backlog would cost a third of the whole call. So it joins `_arrivals`,
+        which whoever takes the lock next files all at once. If a thread takes the last place at
+        this very moment, the backlog is one call over its limit.
+        """
+        if len(self._arrivals) + self._backlog.size >= self._express_limit:
+            return False
+        call.item = item
+        call.priority = 0
+        call.lane = self._backlog.keyless
+        call.state = WAITING
+        call.arrived = self._now()
+        self._arrivals.append(call)
         if self._changed.waiters:
             self._changed.wake_one()
         return True
 
+    def admit(self, call: Call, key: Hashable) -> None:
+        """Add a call to the backlog, or raise `OverloadedError`."""
+        with self._lock:
+            self._file_arrivals()
+            if self.state != "open":
+                if self.state == "new":
+                    raise RuntimeError("use a Batcher inside `async with Batcher(fn) as batcher:`")
+                raise QueueClosedError(f"the batcher of {self._name!r} is closed")
+            now = self._now()
+            if self._backlog.size >= self._limit:
+                reason = f"already has {self._max_pending} calls waiting"
+                raise self._refusal(reason, self._running.until_one_ends(now))
+            call.state, call.arrived = WAITING, now
+            self._backlog.add(call, key)
+            if (most := self._max_queue_time) is not None:
+                wait = self._running.wait_behind(self._backlog.batches_before(call), now)
+                if wait > most:
+                    self._backlog.remove(call)
+                    reason = f"expects a wait of {wait:.3g} s, beyond max_queue_time={most:g}"
+                    raise self._refusal(reason, wait - most)
+                if self._running.is_full():
+                    self._crowded.wake_all()
+            self._counts.accepted += 1
+        if self._changed.waiters:
+            self._changed.wake_one()
+
     def withdraw(self, call: Call) -> None:
         """Forget a call whose caller has gone, at whatever point it has reached."""
         with self._lock:
-            if call.lane is not None:
-                self._backlog.remove(call, call.lane)
+            self._file_arrivals()
+            if self._backlog.remove(call):
                 self._counts.dropped += 1
-            elif call.waiter is not None:
+            elif call.state in (WAITING, LEAVING):
                 self._counts.abandoned += 1
-            call.waiter = call.error = None
+            call.state = WITHDRAWN
+            call.forget()
         self._progress.wake_all()
 
-    async def next_batch(self, worker: Worker) -> list[Call]:
-        """Wait for a batch, or return an empty one at the end. Give it back to `finish`.
+    def has_full_batch(self) -> bool:
+        return len(self._arrivals) + self._backlog.size >= self._backlog.max_batch_size
 
-        Unless the batch is full, the loop gets a turn first, so calls made together share it.
-        """
-        now = -math.inf
-        while True:
-            if self._backlog.size >= self._backlog.max_batch_size:
-                await take_turns()
-            else:
-                await worker.pass_turn()
-            with self._lock:
-                now = max(now, clock())
-                more_may_come = self.state == "open" and self._backlog.size < self._max_pending
-                if batch := self._backlog.take(now if more_may_come else math.inf):
-                    newest = self._begin(batch)
-                    break
-                if self.state != "open":
-                    return []
-                due, seen = self._backlog.next_due(), self._changes()
-            if not await self._wait_for_change(seen, due - now):
-                now = due  # the loop's clock decides: it may be coarse, or a test's
-        if worker.owes_turn(newest):
-            await worker.pass_turn()
+    def begin(self, due: float) -> Batch | None:
+        """Start a batch that is due by now, or by `due`. It runs until its last `answer`."""
+        with self._lock:
+            self._file_arrivals()
+            now = self._now()
+            if not (calls := self._backlog.take(max(now, due) if self._may_grow() else math.inf)):
+                return None
+            arrivals = [call.arrived for call in calls]
+            arrivals.sort()
+            self._counts.count_batch(arrivals, now)
+            self._running.batches.append(batch := Batch(calls, now, arrivals[-1]))
+            if self._backlog.size:  # another worker takes the rest, or watches the clock for it
+                self._nudges += 1
+                if self._changed.waiters:
+                    self._changed.wake_one()
+                if self._crowded.waiters:
+                    self._crowded.wake_all()
         return batch
 
-    def answer(self, calls: Iterable[Call], outcomes: Iterable[Any]) -> BaseException | None:
+    async def wait_for_change(self) -> float:
+        """Wait until a batch may be due. If that was timed, return the time that has come.
+
+        The loop's timer decides it, and not our clock: the loop's may be coarse, or a test's.
+        """
+        with self._lock:
+            seen = self._changes()
+            due = self._backlog.next_due() if self._may_grow() else -math.inf
+        timeout = None if due == math.inf else due - self._now()
+        is_changed = await self._changed.wait(lambda: self._changes() != seen, timeout)
+        return -math.inf if is_changed else due
+
+    def answer(
+        self, batch: Batch, calls: list[Call], outcomes: list[Any], has_errors: bool
+    ) -> BaseException | None:
         """Give each call its result or exception. Return an exception that nobody was left for."""
         unheard = None
-        heard = failed = 0
-        with self._lock:
-            for call, outcome in zip(calls, outcomes, strict=True):
-                waiter = call.waiter
-                if waiter is None or (isinstance(waiter, Future) and waiter.done()):
-                    if isinstance(outcome, BaseException):
+        with self._lock:  # one hold, so that whoever hears and calls again finds the worker free
+            if has_errors:
+                for call, outcome in zip(calls, outcomes, strict=True):
+                    if not isinstance(outcome, BaseException):
+                        self._counts.succeeded += deliver([call], [outcome], SUCCEEDED)
+                    elif _fail(call, outcome):
+                        self._counts.failed += 1
+                    else:
                         unheard = outcome
-                    continue
-                call.waiter = None
-                heard += 1
-                if isinstance(outcome, BaseException):
-                    call.error = outcome, outcome.__traceback__
-                    failed += 1
-                else:
-                    call.result = outcome
-                if isinstance(waiter, Future):
-                    waiter.set_result(None)
-                else:
-                    waiter.wake()
-            self._counts.succeeded += heard - failed
-            self._counts.failed += failed
+            else:
+                self._counts.succeeded += deliver(calls, outcomes, SUCCEEDED)
+            if not batch.parts and batch in self._running.batches:
+                now = self._now()
+                if self._max_queue_time is not None:  # an inline model leaves no turn for a timer
+                    self._expire(now - self._max_queue_time)
+                self._running.batches.remove(batch)
+                self._counts.model_seconds += now - batch.began
+                if calls:
+                    self._running.learn(now - batch.began, len(batch.calls))
+        if self._progress.waiters:
+            self._progress.wake_all()
         return unheard
 
-    def finish(self, batch: list[Call]) -> None:
-        with self._lock:
-            self._running.pop(id(batch), None)
-        self._progress.wake_all()
+    async def enforce_queue_time(self) -> None:
+        """Refuse each call when it has waited for `max_queue_time`, until cancelled."""
+        assert self._max_queue_time is not None
+        while True:
+            await self._crowded.wait(self._is_crowded)
+            with self._lock:
+                oldest = self._backlog.oldest(default=self._now())
+            # Later calls are due later, so none of them need wake us.
+            await anyio.sleep(max(0.0, oldest + self._max_queue_time - self._now()))
+            with self._lock:
+                self._expire(max(oldest, self._now() - self._max_queue_time))
+            self._progress.wake_all()
 
     def close(self) -> None:
         """Refuse new calls, and let the workers end once the backlog is empty."""
         with self._lock:
-            self.state = "closed"
+            self._file_arrivals()
+            self.state, self._express_limit = "closed", 0
             self._nudges += 1
         self._changed.wake_all()
 
@@ -156,54 +204,69 @@ class Dispatcher:
 
     async def settle(self, timeout: float) -> bool:
         """Wait until no batch runs. Return false if `timeout` seconds pass first."""
-        return await self._progress.wait(lambda: not self._running, timeout)
+        return await self._progress.wait(lambda: not self._running.batches, timeout)
 
     def abort(self, reason: str) -> None:
         """Close, and fail every call that has no outcome yet."""
+        message = f"the batcher of {self._name!r} closed before this call finished: {reason}"
         with self._lock:
             self.close()
-            calls = self._backlog.clear() + self._unanswered()
-            self._running.clear()
-            message = f"the batcher of {self._name!r} closed before this call finished: {reason}"
-            self.answer(calls, [QueueClosedError(message) for _ in calls])
+            for call in self._backlog.take_older_than(math.inf) + self._running.unanswered():
+                self._counts.failed += _fail(call, QueueClosedError(message))
+            self._running.batches.clear()
         self._progress.wake_all()
 
     def statistics(self) -> BatcherStatistics:
         with self._lock:
-            pending = min(self._backlog.size, self._max_pending)
-            return dataclasses.replace(
-                self._counts,
-                waiting_for_room=self._backlog.size - pending,
-                pending=pending,
-                running=len(self._unanswered()),
-                batch_sizes=self._counts.batch_sizes.copy(),
-            )
+            self._file_arrivals()
+            counts, now = self._counts.snapshot(), self._now()
+            counts.pending = min(self._backlog.size, self._max_pending)
+            counts.waiting_for_room = self._backlog.size - counts.pending
+            counts.running = len(self._running.unanswered())
+            counts.oldest_pending = now - self._backlog.oldest(default=now)
+            counts.oldest_running = max((now - b.began for b in self._running.batches), default=0.0)
+        return counts
 
-    def _begin(self, batch: list[Call]) -> float:
-        """Count a batch as running, and return when its newest call arrived."""
-        self._running[id(batch)] = batch
-        now = clock()
-        arrivals = [call.arrived for call in batch]
-        self._counts.batch_sizes[len(batch)] += 1
-        self._counts.total_wait += now * len(batch) - sum(arrivals)
-        self._counts.longest_wait = max(self._counts.longest_wait, now - min(arrivals))
-        if self._backlog.size:  # another worker takes the rest, or watches the clock for it
-            self._nudges += 1
-            self._changed.wake_one()
-        return max(arrivals)
-
-    async def _wait_for_change(self, seen: int, timeout: float) -> bool:
-        limit = None if timeout == math.inf else timeout
-        return await self._changed.wait(lambda: self._changes() != seen, limit)
+    def _file_arrivals(self) -> None:
+        if calls := self._arrivals[:]:
+            self._backlog.add_keyless(calls)
+            self._counts.accepted += len(calls)
+            del self._arrivals[: len(calls)]  # more may have come, if this is another thread
 
     def _changes(self) -> int:
-        return self._counts.accepted + self._nudges
+        """Return a number that grows whenever an idle worker should look again."""
+        with self._lock:
+            self._file_arrivals()
+            return self._counts.accepted + self._nudges
 
-    def _unanswered(self) -> list[Call]:
-        return [
-            call for batch in self._running.values() for call in batch if call.waiter is not None
-        ]
+    def _may_grow(self) -> bool:
+        return self.state == "open" and self._backlog.size < self._max_pending
+
+    def _is_crowded(self) -> bool:
+        return self._backlog.size > 0 and self._running.is_full()
+
+    def _expire(self, cutoff: float) -> None:
+        """Refuse the calls that came by `cutoff`, unless a worker is free to take them."""
+        if self._is_crowded() and self._backlog.oldest(default=math.inf) <= cutoff:
+            reason = f"did not start this call within max_queue_time={self._max_queue_time:g}"
+            retry_after = self._running.until_one_ends(self._now())
+            for call in self._backlog.take_older_than(cutoff):
+                if call.state is WAITING:
+                    _fail(call, self._refusal(reason, retry_after))
+                else:
+                    call.state = WITHDRAWN  # so that its caller does not count it again
+                self._counts.dropped += 1
+
+    def _refusal(self, reason: str, retry_after: float) -> OverloadedError:
+        self._counts.refused += 1
+        error = OverloadedError(f"the batcher of {self._name!r} {reason}")
+        error.retry_after = retry_after
+        return error
 
     def _callers_left(self) -> int:
         with self._lock:
-            return self._backlog.size + len(self._unanswered())
+            return self._backlog.size + len(self._running.unanswered())
+
+
+def _fail(call: Call, error: BaseException) -> int:
+    return deliver([call], [(error, error.__traceback__)], FAILED)

@@ -1,4 +1,6 @@
 import asyncio
+import contextlib
+import contextvars
 import random
 import threading
 import weakref
@@ -9,6 +11,7 @@ import pytest
 
 from asyncpipe import Batcher, OverloadedError, QueueClosedError
 
+from ..backends import LOOPS
 from ..helpers import until
 from .support import CANCELLED, Gate, double, serving, turns_until
 
@@ -94,6 +97,42 @@ async def test_callers_that_never_pause_can_be_cancelled(concurrency):
                 await turns_until(lambda goal=goal: batcher.statistics().succeeded > goal)
                 group.cancel_scope.cancel()
             assert batcher.statistics().succeeded < goal + 100
+
+
+@pytest.mark.asyncio_only
+async def test_each_caller_resumes_in_its_own_context_and_hears_why_it_was_cancelled():
+    async def caller(item):
+        variable.set(item)
+        try:
+            return await batcher(item), variable.get()
+        except asyncio.CancelledError as error:
+            return error.args
+
+    variable = contextvars.ContextVar("variable")
+    async with Batcher(gate := Gate()) as batcher:
+        tasks = [asyncio.create_task(caller(item)) for item in range(3)]
+        await turns_until(lambda: gate.batches)
+        tasks[1].cancel("why")
+        gate.open()
+        assert await asyncio.gather(*tasks) == [(0, 0), ("why",), (4, 2)]
+
+
+@pytest.mark.parametrize("new_loop", LOOPS.values(), ids=LOOPS)
+def test_a_caller_that_exits_leaves_the_rest_of_its_batch_to_be_resumed(new_loop):
+    async def caller(batcher, item):
+        if not await batcher(item):
+            raise SystemExit
+
+    async def main():
+        async with Batcher(double) as batcher:
+            callers = [caller(batcher, item) for item in range(3)]
+            return await asyncio.gather(*callers, return_exceptions=True)
+
+    with contextlib.closing(new_loop()) as loop:
+        task = loop.create_task(main())
+        with pytest.raises(SystemExit):
+            loop.run_until_complete(task)
+        assert list(map(type, loop.run_until_complete(task))) == [SystemExit, *[type(None)] * 2]
 
 
 async def test_nothing_keeps_an_item_once_its_call_is_over():

@@ -39,6 +39,30 @@ async def test_a_result_that_does_not_fit_fails_its_batch(returned, error, words
         assert await callers.batcher("next") == "next"
 
 
+@pytest.mark.parametrize("container", [tuple, list, namedtuple("Outputs", "scores labels")._make])
+@pytest.mark.parametrize("size", [1, 3])
+async def test_several_outputs_for_the_batch_get_an_error_that_shows_zip(container, size):
+    async def model(items):
+        return container([np.zeros((len(items), 2)), ["cat"] * len(items)])
+
+    async with serving(model) as callers:
+        for error in await callers.gather(*range(size)):
+            assert isinstance(error, TypeError | ValueError)
+            assert "return list(zip(*outputs))" in str(error)
+
+
+@pytest.mark.parametrize(
+    ("returned", "warnings"),
+    [((np.zeros(2), ["a", "b"]), 1), (("ab", "cd"), 0), (([1], [2]), 0), ([[1, 2], [3, 4]], 0)],
+)
+async def test_outputs_that_fit_the_batch_by_chance_are_logged_once(returned, warnings, caplog):
+    async with serving(lambda items: returned, executor="inline") as callers:
+        for first in 0, 2:
+            await callers.gather(first, first + 1)
+    assert callers.batcher.statistics().succeeded == 4
+    assert ["zip(*outputs)" in message for message in caplog.messages] == [True] * warnings
+
+
 @pytest.mark.parametrize("container", [list, tuple, np.array])
 async def test_results_may_be_a_list_a_tuple_or_an_array(container):
     async with serving(lambda items: container([[x, -x] for x in items])) as callers:

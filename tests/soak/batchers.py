@@ -1,6 +1,7 @@
 """Callers come and go, from tasks and threads, while a Batcher's function fails and it closes."""
 
 import contextlib
+import math
 import time
 from collections import Counter
 from functools import partial
@@ -9,6 +10,7 @@ import anyio
 
 import asyncpipe
 
+from ..helpers import notes
 from .scenario import in_thread, moment, pause
 
 
@@ -36,6 +38,9 @@ class Service:
         fn, executor = scenario.pick(
             (self._in_task, None), (self._in_thread, None), (self._answer, "inline")
         )
+        self.options["timeout"] = None if executor else scenario.pick(None, None, 2e-4, 60)
+        spare = scenario.pick(None, None, 0, 5e-4, 60)
+        self.options["max_queue_time"] = None if spare is None else self.options["max_wait"] + spare
         scenario.say(f"{fn.__name__}, {self.options}")
         self.batcher = asyncpipe.Batcher(fn, executor=executor, **self.options)
         self.batches, self.outcomes = [], {}
@@ -52,7 +57,7 @@ class Service:
             self.outcomes[x] = await self.batcher(x, priority)
 
     def _call_in_thread(self, x, timeout):
-        with self._recording(x), contextlib.suppress(TimeoutError):
+        with contextlib.suppress(TimeoutError), self._recording(x):
             self.outcomes[x] = self.batcher.blocking(x, timeout=timeout)
 
     @contextlib.contextmanager
@@ -60,6 +65,10 @@ class Service:
         try:
             yield
         except (BadItemError, asyncpipe.OverloadedError, asyncpipe.QueueClosedError) as error:
+            self.outcomes[x] = error
+        except TimeoutError as error:
+            if "in the function of the batcher" not in notes(error):
+                raise  # the caller's own
             self.outcomes[x] = error
 
     async def _in_task(self, items):
@@ -89,8 +98,11 @@ class Service:
                 assert x in outcome.args, f"{x} got {outcome!r}"
                 assert not options["isolate_errors"] or x in self.fatal | self.refused
             elif isinstance(outcome, asyncpipe.OverloadedError):
-                assert options["when_full"] == "raise"
+                assert options["when_full"] == "raise" or options["max_queue_time"] is not None
+                assert outcome.retry_after >= 0
                 assert x not in runs
+            elif isinstance(outcome, TimeoutError):
+                assert options["timeout"] < 1
             elif isinstance(outcome, asyncpipe.QueueClosedError):
                 assert ending == "cancel" or (ending != "wait" and x not in runs)
             else:
@@ -98,6 +110,7 @@ class Service:
                 assert x not in self.fatal | self.refused
         now = self.batcher.statistics()
         assert now.accepted == now.succeeded + now.failed + now.dropped + now.abandoned, now
+        assert now.wait_histogram[math.inf] == sum(now.batch_sizes.elements()), now
 
 
 async def call_a_batcher(scenario):
