@@ -49,7 +49,7 @@ def decode_image(
         _checks.one_of("crop", crop, ("center", "random"))
         if wanted is None:
             raise ValueError(f"size must be given with crop={crop!r}, got None")
-    if rng is not None and not hasattr(rng, "uniform"):
+    if rng is not None and not hasattr(rng, "random"):
         raise TypeError(f"rng must be a numpy Generator, got {rng!r}")
     max_pixels = _checks.integer("max_pixels", max_pixels)
 
@@ -72,20 +72,23 @@ def decode_image(
 
 
 def _resized(picture: Picture, mode: str, box: Box, size: Shape) -> Pixels:
-    height, width = (max(side * _LEFT_TO_THE_FILTER, _LEAST_SIDE) for side in size)
+    height = max(size[0] * _LEFT_TO_THE_FILTER, _LEAST_SIDE)
+    width = max(size[1] * _LEFT_TO_THE_FILTER, _LEAST_SIDE)
     pixels, shrink = picture.pixels(mode, min(box.height / height, box.width / width))
-    return resize(pixels, Box(*(measure / shrink for measure in box)), size)
+    if shrink > 1:
+        box = Box(*(measure / shrink for measure in box))
+    return resize(pixels, box, size)
 
 
 def _shape(size: Any) -> Shape:
-    sides = size if isinstance(size, tuple | list) else (size, size)
+    sides = size if isinstance(size, (tuple, list)) else (size, size)
     if len(sides) != 2:
         raise ValueError(f"size must be an integer or (height, width), got {size!r}")
     return _checks.integer("size", sides[0]), _checks.integer("size", sides[1])
 
 
 def _read(data: object) -> tuple[bytes, str | None]:
-    if isinstance(data, bytes | bytearray | memoryview):
+    if isinstance(data, (bytes, bytearray, memoryview)):
         return bytes(data), None
     if not isinstance(data, str | os.PathLike):
         raise TypeError(f"data must be bytes or a local path, got {show(data)}")

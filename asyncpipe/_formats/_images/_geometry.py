@@ -34,15 +34,15 @@ def centred_box(image: Shape, aspect: float) -> Box:
 
 def random_box(image: Shape, rng: np.random.Generator) -> Box:
     for _ in range(_ATTEMPTS):
-        area = image[0] * image[1] * rng.uniform(_LEAST_AREA, 1)
-        aspect = _WIDEST ** rng.uniform(-1, 1)
+        area = image[0] * image[1] * (1 - (1 - _LEAST_AREA) * rng.random())
+        aspect = _WIDEST ** (2 * rng.random() - 1)
         height, width = math.sqrt(area / aspect), math.sqrt(area * aspect)
         if height <= image[0] and width <= image[1]:
-            top, left = rng.uniform(0, image[0] - height), rng.uniform(0, image[1] - width)
-            return Box(top, left, height, width)
-    # Few draws fit a long, thin image, and none may.
-    _, _, height, width = centred_box(image, min(max(image[1] / image[0], 1 / _WIDEST), _WIDEST))
-    return Box(rng.uniform(0, image[0] - height), rng.uniform(0, image[1] - width), height, width)
+            break
+    else:  # few draws fit a long, thin image, and maybe none
+        aspect = min(max(image[1] / image[0], 1 / _WIDEST), _WIDEST)
+        _, _, height, width = centred_box(image, aspect)
+    return Box((image[0] - height) * rng.random(), (image[1] - width) * rng.random(), height, width)
 
 
 class Orientation(NamedTuple):

@@ -1,64 +1,70 @@
-"""An encoded image. Pillow reads every header, and all pixels but those of a common JPEG."""
+"""An encoded image. Pillow reads all that the quick way for JPEG leaves to it."""
 
 from __future__ import annotations
 
-import contextlib
 import io
 import struct
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NoReturn
 
 from ..._errors import DataError
+from . import _jpeg
 from ._geometry import ORIENTATIONS, Orientation, Pixels, Shape
-from ._libraries import if_installed, pillow
+from ._libraries import pillow
 
 if TYPE_CHECKING:
     from PIL.Image import Image
 
 _ORIENTATION_TAG = 0x0112
 
-# What libjpeg says when pixels are lost. It would fill them in, and Pillow lets it.
-_DAMAGE = ("premature end", "bad huffman code", "bad arithmetic code", "instead of rst")
-
 
 class Picture:
     """`shape` is that of the pixels as they are stored, before `orientation` is applied."""
 
     def __init__(self, data: bytes, path: str | None, max_pixels: int) -> None:
-        self._data, self._path = data, path
         pillow()  # that it is missing is no fault of the data
-        with self._blaming_the_data():
-            self._image = image = _identify(data)
-            if image.width * image.height > max_pixels:
-                raise ValueError(
-                    f"it has {image.width}x{image.height} pixels, and max_pixels is {max_pixels}"
-                )
-            self._is_common_jpeg = image.format in ("JPEG", "MPO") and image.mode in ("RGB", "L")
-            if not self._is_common_jpeg:
-                # Only then are these final: a TIFF turns itself, and a PNG's EXIF may come last.
-                image.load()
-        self.shape: Shape = (image.height, image.width)
-        self.orientation = _orientation(image)
+        self._data, self._path, self._max_pixels = data, path, max_pixels
+        self._image: Image | None = None
+        self._is_common_jpeg = True
+        self.orientation = ORIENTATIONS[1]
+        try:
+            if shape := _jpeg.shape_if_plain(data):
+                self._check_size(*shape)
+            self.shape = shape or self._open()
+        except Exception as error:
+            self._refuse(error)
 
     def pixels(self, mode: str, most_shrink: float = 1) -> tuple[Pixels, int]:
         """Return the pixels, and the factor by which the decoder has made them smaller."""
-        with self._blaming_the_data():
-            if self._is_common_jpeg:
-                # libjpeg has vector code for these factors only.
-                shrink = next((factor for factor in (8, 4, 2) if factor <= most_shrink), 1)
-                if (pixels := _with_simplejpeg(self._data, self.shape, mode, shrink)) is not None:
-                    return pixels, shrink
-            return _with_pillow(self._image, mode), 1
-
-    @contextlib.contextmanager
-    def _blaming_the_data(self) -> Iterator[None]:
         try:
-            yield
-        except MemoryError:
-            raise
-        except Exception as error:  # Pillow's readers raise errors of every kind
-            what = self._path or f"an image of {len(self._data)} bytes"
-            raise DataError(f"cannot decode {what}: {error}", self._path) from error
+            decoded = self._is_common_jpeg and _jpeg.decode(
+                self._data, self.shape, mode, most_shrink
+            )
+            return decoded or (_with_pillow(self._image or _identify(self._data), mode), 1)
+        except Exception as error:
+            self._refuse(error)
+
+    def _open(self) -> Shape:
+        self._image = image = _identify(self._data)
+        self._check_size(image.height, image.width)
+        self._is_common_jpeg = image.format in ("JPEG", "MPO") and image.mode in ("RGB", "L")
+        if not self._is_common_jpeg:
+            # Only then are these final: a TIFF turns itself, and a PNG's EXIF may come last.
+            image.load()
+        self.orientation = _orientation(image)
+        return image.height, image.width
+
+    def _check_size(self, height: int, width: int) -> None:
+        if height * width > self._max_pixels:
+            raise ValueError(
+                f"it has {width}x{height} pixels, and max_pixels is {self._max_pixels}"
+            )
+
+    def _refuse(self, error: Exception) -> NoReturn:
+        """Pillow's readers raise errors of every kind, and all but one speak of the data."""
+        if isinstance(error, MemoryError):
+            raise error
+        what = self._path or f"an image of {len(self._data)} bytes"
+        raise DataError(f"cannot decode {what}: {error}", self._path) from error
 
 
 def _identify(data: bytes) -> Image:
@@ -86,22 +92,6 @@ def _orientation(image: Image) -> Orientation:
         return ORIENTATIONS[image.getexif().get(_ORIENTATION_TAG, 1)]
     except Exception:  # cameras and editors write broken EXIF beside sound pixels
         return Orientation()
-
-
-def _with_simplejpeg(data: bytes, shape: Shape, mode: str, shrink: int) -> Pixels | None:
-    """Return `None` to leave it to Pillow, which bears with harmless departures from the format."""
-    if (simplejpeg := if_installed("simplejpeg")) is None:
-        return None
-    height, width = (-(-side // shrink) for side in shape)
-    try:
-        pixels: Pixels = simplejpeg.decode_jpeg(
-            data, "GRAY" if mode == "L" else "RGB", min_height=height, min_width=width
-        )
-    except ValueError as error:
-        if any(words in str(error).lower() for words in _DAMAGE):
-            raise
-        return None
-    return pixels[..., 0] if mode == "L" else pixels
 
 
 def _with_pillow(image: Image, mode: str) -> Pixels:
