@@ -134,8 +134,11 @@ class Input(Protocol):
     def __aiter__(self) -> AsyncIterator[Iterator[Any]]:
         """Read anywhere, in chunks. Use each up before you ask for the next."""
 
-    async def next_chunk(self, timeout: float | None) -> Iterator[Any] | None:
-        """The same, with `None` at the end. At a timeout, which needs `read_ahead`, it is empty."""
+    async def next_chunk(self, timeout: float | None, needed: int = 1) -> Iterator[Any] | None:
+        """The same, with `None` at the end. At a timeout, which needs `read_ahead`, it is empty.
+
+        A stage that has no use for fewer than `needed` items is woken less often.
+        """
 
     def read_ahead(self, least: int) -> None:
         """Before any read, have the stage work beside this one, and keep so many items ready."""

@@ -87,14 +87,14 @@ class Output:
             raise StopAsyncIteration
         return chunk
 
-    async def next_chunk(self, timeout: float | None) -> Iterator[Any] | None:
+    async def next_chunk(self, timeout: float | None, needed: int = 1) -> Iterator[Any] | None:
         is_fused = isinstance(self.maker, LoopMaker) or not self._is_read_on_loop
         if self.outlet is None and self.maker is not None and is_fused:
             return await self.maker.next_chunk()
         outlet = self.buffered()
         if self._is_read_on_loop:
             await take_turns()
-        return self._at_hand(outlet) if await self._wait(outlet, timeout) else None
+        return self._at_hand(outlet) if await self._wait(outlet, timeout, needed) else None
 
     def read_ahead(self, least: int) -> None:
         self.buffered(least)
@@ -139,12 +139,12 @@ class Output:
         except IndexError:  # it has been stopped, which the next wait says
             pass
 
-    async def _wait(self, outlet: Handoff, timeout: float | None) -> bool:
+    async def _wait(self, outlet: Handoff, timeout: float | None, needed: int = 1) -> bool:
         """Return false at the end, or raise the error that stands in its place."""
         if not outlet.has_news():
             began = clock()
             with self.waiting:
-                await outlet.wait_for_item(timeout)
+                await outlet.wait_for_item(timeout, needed=needed)
             self._discount(began)
         has_ended = outlet.has_ended()
         if has_ended:

@@ -19,6 +19,7 @@ Indices: TypeAlias = "NDArray[Any]"  # of uint64
 
 _BLOCK = 1024
 _ROUNDS = 6
+_MOST_GENERATORS = 16
 
 
 def derive_key(*parts: object) -> int:
@@ -30,6 +31,26 @@ def generator_for(key: int, index: int) -> np.random.Generator:
     import numpy as np
 
     return np.random.Generator(np.random.PCG64(np.random.SeedSequence(key, spawn_key=(index,))))
+
+
+class Generators:
+    """`generator_for` one key, for threads that ask for its indices roughly in order.
+
+    Several are made at once: after a heavy call, the first costs as much as eight more.
+    """
+
+    def __init__(self, key: int) -> None:
+        self._key = key
+        self._made: dict[int, np.random.Generator] = {}
+        self._count = 0
+
+    def take(self, index: int) -> np.random.Generator:
+        if (generator := self._made.pop(index, None)) is None:
+            self._count = min(self._count + 1, _MOST_GENERATORS)  # a short pass wastes few
+            ahead = range(index + 1, index + self._count)
+            self._made = {each: generator_for(self._key, each) for each in ahead}
+            generator = generator_for(self._key, index)
+        return generator
 
 
 def in_blocks(start: int, stop: float, convert: Callable[[Indices], Any]) -> Iterator[Any]:

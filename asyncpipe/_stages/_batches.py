@@ -101,7 +101,8 @@ class Batch(Stage):
             if batch and self.max_wait is not None:
                 deadline = now() + self.max_wait if deadline is None else deadline
                 timeout = max(0.0, deadline - now())
-            if (chunk := await source.next_chunk(timeout)) is None:
+            needed = self.size - len(batch) if self.max_wait is None else 1
+            if (chunk := await source.next_chunk(timeout, needed)) is None:
                 return None
             before = len(batch)
             batch.extend(islice(chunk, self.size - before))

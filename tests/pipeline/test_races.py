@@ -128,7 +128,7 @@ async def test_a_process_stage_does_not_hold_a_whole_batch_back_for_the_next_one
 async def test_an_error_just_after_a_batch_falls_due_is_not_taken_for_the_end(monkeypatch):
     is_due, wait_for_item = threading.Event(), Handoff.wait_for_item
 
-    async def lose_the_race(self, timeout=None, *args):
+    async def lose_the_race(self, timeout=None, *args, **options):
         more = await wait_for_item(self, timeout, *args)
         if timeout == 0 and not more:
             is_due.set()

@@ -17,6 +17,10 @@ from ._budget import Budget
 
 _READ_AHEAD = 0.008  # seconds of work that a queue of no fixed capacity holds
 _MOST_ITEMS = 16384
+# Slow items tend to be large, and a thread that wakes after one finds the caches cold. So it
+# gets several to work on: a queue may hold this many seconds of them, up to this number.
+_BURST = 0.04
+_BURST_ITEMS = 32
 _RATE_MEMORY = 0.02  # seconds over which the rate is averaged
 _CHECK_EVERY = 0.001  # seconds of items between a writer's looks at the clock and the budget
 _MOST_UNCHECKED = 64
@@ -54,6 +58,7 @@ class Handoff:
         self._rate = 0.0
         self._writer = 0  # its thread
         self._filling: Signal | None = None  # where a reader naps
+        self._enough = _MOST_ITEMS  # for the one that naps
         self._sleepless_until = 0.0
         self._aborted = False
 
@@ -95,8 +100,9 @@ class Handoff:
         if not self._fixed:
             if of_workers and elapsed <= _CHECK_EVERY and not given:
                 wanted = credit = 2 * wanted
-            elif (paced := int(self._rate * _READ_AHEAD)) > wanted:
-                wanted = max(wanted, min(paced, _MOST_ITEMS))
+            elif (burst := int(self._rate * _BURST)) > wanted:
+                paced = min(int(self._rate * _READ_AHEAD), _MOST_ITEMS)
+                wanted = max(wanted, paced, min(burst, _BURST_ITEMS))
         self.item_bytes = max(weigh(item), 0.9 * self.item_bytes)
         share = self._budget.claim(self, wanted * self.item_bytes)
         self.capacity = capacity = int(wanted * share) or 1
@@ -106,8 +112,11 @@ class Handoff:
         self._credit = credit and min(capacity - size, credit, _MOST_UNCHECKED)
         if self._aborted:  # tested last, as `abort` may have come at any point above
             self._let_go()
-        if self._filling is not None and 2 * size >= capacity:  # or a coarse timer sets the pace
-            self._filling.wake_all()
+        if self._filling is not None and self._filling.waiters:
+            if (missing := self._missing()) <= 0:  # or a coarse timer sets the pace
+                self._filling.wake_all()
+            else:
+                self._credit = min(self._credit, missing)
 
     def is_full(self) -> bool:
         return len(self.items) >= self.capacity
@@ -140,11 +149,21 @@ class Handoff:
         self.taken -= 1
 
     def wait_for_item(
-        self, timeout: float | None = None, waiter_type: Callable[[], Waiter] = new_waiter
+        self,
+        timeout: float | None = None,
+        waiter_type: Callable[[], Waiter] = new_waiter,
+        needed: int = 1,
     ) -> Awaitable[bool]:
-        """Wait until `take` is worth trying again, or the queue has ended. False at the timeout."""
-        if self._rate > _FAST and timeout is None and self._is_worth_a_nap():
-            return self._nap(waiter_type)
+        """Wait until `take` is worth trying again, or the queue has ended. False at the timeout.
+
+        A reader that can give nothing before it has `needed` items may be left to sleep longer.
+        """
+        if timeout is None:
+            if self._rate > _FAST:
+                if self._is_worth_a_nap():
+                    return self._nap(_MOST_ITEMS, _NAP, waiter_type)
+            elif needed > 1 and self._rate * _BURST > 4 and self._is_worth_a_nap():
+                return self._nap(needed, _BURST / 2, waiter_type)
         return self.readable.wait(self.has_news, timeout, waiter_type)
 
     def has_news(self) -> bool:
@@ -184,12 +203,15 @@ class Handoff:
         is_far = self._writer != get_ident()
         return is_roomy and is_far and not self.has_news() and clock() > self._sleepless_until
 
-    async def _nap(self, waiter_type: Callable[[], Waiter]) -> bool:
+    def _missing(self) -> int:
+        """How many more items end a nap."""
+        return min(self._enough, (self.capacity + 1) // 2) - len(self.items)
+
+    async def _nap(self, enough: int, seconds: float, waiter_type: Callable[[], Waiter]) -> bool:
         self._filling = filling = self._filling or Signal()
+        self._enough, self._credit = enough, min(self._credit, enough)
         began = clock()
-        await filling.wait(
-            lambda: 2 * len(self.items) >= self.capacity or self.closed, _NAP, waiter_type
-        )
+        await filling.wait(lambda: self._missing() <= 0 or self.closed, seconds, waiter_type)
         if len(self.items) < 2:  # the writer may be waiting for our answer to each item
             self._sleepless_until = clock() + 10 * (clock() - began)
         return await self.readable.wait(self.has_news, None, waiter_type)

@@ -11,7 +11,7 @@ from typing import Any
 from ..._coordination import await_on_loop, is_async, is_unwinding, isolated, this_task
 from ..._waiting import Stopped, clock, take_turns, time_slice
 from .._lockfree import NoOutput
-from .._random import generator_for
+from .._random import Generators
 from ._pool import Pool
 
 _FIRST_BACKOFF = 0.05
@@ -22,7 +22,7 @@ _QUICK_CALL = 20e-6
 _CALLS_JUDGED = 64
 
 
-async def call_each(pool: Pool, key: int | None) -> None:
+async def call_each(pool: Pool, rngs: Generators | None) -> None:
     calls, results, ready, on_loop = pool.calls, pool.results, pool.ready, pool.on_loop
     fn, trace, known_skips = calls.fn, pool.site.trace, results.known_skips
     is_coroutine = on_loop and is_async(fn)
@@ -51,7 +51,7 @@ async def call_each(pool: Pool, key: int | None) -> None:
                     outcome = NoOutput()
                     break
                 try:
-                    outcome = fn(item) if key is None else fn(item, generator_for(key, index))
+                    outcome = fn(item) if rngs is None else fn(item, rngs.take(index))
                     if is_bare:
                         outcome = await isolated(outcome, task)
                     elif must_complete or type(outcome) is CoroutineType:

@@ -7,6 +7,7 @@ from .._calls import Calls
 from .._lockfree import Handoff
 from .._output import Output
 from .._positions import Position
+from .._random import Generators
 from .._site import Site
 from .._stock import Stock
 from ._job import Follower
@@ -27,7 +28,7 @@ def start_workers(
     pool = Pool(site, source, calls, saved)
     # Only a call in another thread than its worker's can be given up on.
     if pool.on_loop or (calls.executor is None and calls.timeout is None):
-        pool.start(partial(call_each, pool, key))
+        pool.start(partial(call_each, pool, None if key is None else Generators(key)))
     else:
         pool.start(submit_chunks(pool, key, followers))
     return pool.outlet, pool.results.locate
