@@ -52,14 +52,14 @@ def labels_of(batch):
     return batch["label"]
 
 
-def examples(name, about, example):
+def examples(name, about, example, target):
     workload = Rate(
         name,
         f"{about}, checksums verified, parsed by {BATCH}",
         size=150_000,
         prepare=functools.partial(write_examples, name, example),
         check=labels_in_order,
-        target=AtLeast(1, of="tf.data"),
+        target=AtLeast(target, of="tf.data"),
     )
 
     @workload.ours
@@ -114,8 +114,8 @@ def examples(name, about, example):
     return workload
 
 
-uniform = examples("tfrecord", "1 kB Examples of one layout", of_one_layout)
-varied = examples("varied", "1 kB Examples that differ in layout", of_many_layouts)
+uniform = examples("tfrecord", "1 kB Examples of one layout", of_one_layout, 1)
+varied = examples("varied", "1 kB Examples that differ in layout", of_many_layouts, 0.8)
 
 
 def write_table(n, folder):

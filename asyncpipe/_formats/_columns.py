@@ -5,19 +5,15 @@ import itertools
 import math
 import reprlib
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from .._checks import integer
 from .._errors import DataError
 from ._example import FIELDS, decode, flatten, kind_of, stored_as
-from ._wire import layout_of
-
-if TYPE_CHECKING:
-    from ._lockstep import Lockstep
 
 _DTYPES: dict[type, str] = {int: "int64", float: "float32", bytes: "object"}
-# For fewer records than this, finding their layout costs more than it saves.
-_MIN_ALIKE = 32
+# For fewer records than this, a walk in lockstep costs more than it saves.
+_LEAST_IN_LOCKSTEP = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,77 +67,62 @@ def parse_examples(records: Iterable[bytes], features: Mapping[str, Feature]) ->
     if isinstance(records, bytes | str):
         raise TypeError("records must be a list of records; parse_example takes a single one")
     batch = list(records)
-    columns = [_Column(name, feature, len(batch)) for name, feature in features.items()]
-    rest = _fill_in_lockstep(batch, columns)
-    if rest:
-        _fill_by_protobuf(batch, rest, columns)
-    return {column.name: column.result() for column in columns}
+    columns = [_Column(name, feature) for name, feature in features.items()]
+    if (parsed := _in_lockstep(batch, columns)) is not None:
+        return parsed
+    examples = [decode(record, index) for index, record in enumerate(batch)]
+    return {column.name: column.pick(examples) for column in columns}
 
 
 class _Column:
-    """One feature's values, filled in for a group of records at a time."""
+    """Brings one feature's values into the shape that is expected of them."""
 
-    def __init__(self, name: str, feature: Feature, rows: int) -> None:
+    def __init__(self, name: str, feature: Feature) -> None:
         self.name, self.kind, self._shape = name, feature.dtype, feature.shape
         self._count = None if feature.shape is None else math.prod(feature.shape)
         self._fallback: list[Any] | None = vars(feature)["_fallback"]
-        self._is_array = self._count is not None and self.kind is not bytes
-        self._rows = rows
-        self._parts: list[tuple[Sequence[int], Any]] = []
 
-    def add(self, indexes: Sequence[int], values: Any) -> None:
-        self._parts.append((indexes, values))
+    def cut(self, values: Any, counts: Any) -> Any:
+        """Take all records' values end to end. Return None if they are not as expected."""
+        import numpy as np
 
-    def cut(self, found: "Lockstep") -> Any:
-        """Return the values of records that share a layout, or None if they are not as expected."""
-        entry, rows = found.layout.get(self.name), len(found.alike)
-        if entry and entry.kind not in (None, self.kind):
-            return None
-        if not (entry and entry.values):
-            if self._fallback is None and self._count:
+        size, count = len(counts), self._count
+        if count is not None and np.count_nonzero(is_short := counts != count):
+            if self._fallback is None or np.count_nonzero(counts[is_short]):
                 return None
-            return self._unwrap([list(self._fallback or ()) for _ in range(rows)])
-        if self.kind is bytes:
-            if self._count not in (None, len(entry.values)):
-                return None
-            strings = found.strings(self.name)
-            return strings[0] if self._shape == () else list(map(list, zip(*strings, strict=True)))
-        numbers, counts = found.numbers(self.name)
-        if self._is_array:
-            return numbers.reshape(rows, -1) if (counts == self._count).all() else None
-        flat, ends = numbers.tolist(), counts.cumsum().tolist()
-        return [flat[start:end] for start, end in itertools.pairwise([0, *ends])]
+            if self.kind is not bytes:
+                filled = np.tile(np.array(self._fallback, _DTYPES[self.kind]), (size, 1))
+                filled[~is_short] = values.reshape(-1, count)
+                return filled.reshape(size, *self._shape or ())
+        elif self._shape is not None and self.kind is not bytes:
+            return values.astype(_DTYPES[self.kind], copy=False).reshape(size, *self._shape)
+        elif self._shape == ():
+            return values
+        flat = values if self.kind is bytes else values.tolist()
+        spans = itertools.pairwise([0, *counts.cumsum().tolist()])
+        return self._shaped([flat[start:end] or list(self._fallback or ()) for start, end in spans])
 
-    def pick(self, examples: list[Any], indexes: Sequence[int]) -> list[Any]:
-        """Return the values in maps that protobuf has parsed."""
+    def pick(self, examples: list[Any]) -> Any:
+        """Take the values from maps that protobuf has parsed."""
         name, field = self.name, FIELDS[self.kind]
         # Looking up a missing name adds it, with no kind and no values.
         rows = [getattr(example[name], field).value[:] for example in examples]
         sizes = set(map(len, rows))
         if 0 in sizes or (self._count is not None and sizes != {self._count}):
-            for at, row in enumerate(rows):
+            for index, row in enumerate(rows):
                 if not row or self._count not in (None, len(row)):
-                    rows[at] = self._mend(examples[at][name], row, indexes[at])
-        return self._unwrap(rows)
+                    rows[index] = self._mend(examples[index][name], row, index)
+        return self._shaped(rows)
 
-    def result(self) -> Any:
+    def _shaped(self, rows: list[list[Any]]) -> Any:
         import numpy as np
 
-        if self._is_array:
-            array = np.empty((self._rows, self._count or 0), _DTYPES[self.kind])
-            for indexes, values in self._parts:
-                array[indexes if len(self._parts) > 1 else slice(None)] = values
-            return array.reshape(self._rows, *self._shape or ())
-        rows: list[Any] = self._parts[0][1] if len(self._parts) == 1 else [None] * self._rows
-        for indexes, values in self._parts if len(self._parts) > 1 else ():
-            for index, row in zip(indexes, values, strict=True):
-                rows[index] = row
-        if self._shape is None or len(self._shape) <= 1:
+        if self._shape is None or (self.kind is bytes and len(self._shape) == 1):
             return rows
-        return np.array(rows, object).reshape(self._rows, *self._shape).tolist()
-
-    def _unwrap(self, rows: list[list[Any]]) -> list[Any]:
-        return [value for (value,) in rows] if (self.kind, self._shape) == (bytes, ()) else rows
+        if self.kind is bytes and not self._shape:
+            return [value for (value,) in rows]
+        array = np.array(rows, _DTYPES[self.kind]).reshape(len(rows), *self._shape)
+        return array.tolist() if self.kind is bytes else array
 
     def _mend(self, feature: Any, row: list[Any], index: int) -> list[Any]:
         field = feature.WhichOneof("kind")
@@ -157,32 +138,20 @@ class _Column:
         raise DataError(f"record {index} of the batch: feature {self.name!r} {cause}", None, index)
 
 
-def _fill_in_lockstep(batch: list[bytes], columns: list[_Column]) -> Sequence[int]:
-    """Parse the records that share a layout with many others, and return which are left."""
+def _in_lockstep(batch: list[bytes], columns: list[_Column]) -> dict[str, Any] | None:
+    """Return None if anything is amiss. protobuf then reads it, or names the faulty record."""
     from ._lockstep import Lockstep
+    from ._template import alike
+    from ._wire import IrregularError
 
-    rest: Sequence[int] = range(len(batch))
-    records = batch if set(map(type, batch)) == {bytes} else []
-    rare = 0
-    while len(records) >= _MIN_ALIKE and (layout := layout_of(records[0])):
-        try:
-            found = Lockstep(records, layout)
-        except ValueError:
-            break  # protobuf will say which record is at fault
-        values = [column.cut(found) for column in columns]
-        if any(each is None for each in values):
-            break
-        indexes = [rest[at] for at in found.alike] if found.others else rest
-        for column, each in zip(columns, values, strict=True):
-            column.add(indexes, each)
-        rest, records = [rest[at] for at in found.others], [records[at] for at in found.others]
-        # One rare layout may be chance. A second suggests that there are too many to be worth it.
-        if len(indexes) < _MIN_ALIKE and (rare := rare + 1) > 1:
-            break
-    return rest
-
-
-def _fill_by_protobuf(batch: list[bytes], indexes: Sequence[int], columns: list[_Column]) -> None:
-    examples = [decode(batch[index], index) for index in indexes]
-    for column in columns:
-        column.add(indexes, column.pick(examples, indexes))
+    if len(batch) < _LEAST_IN_LOCKSTEP or set(map(type, batch)) != {bytes}:
+        return None
+    try:
+        names = [column.name for column in columns]
+        found = alike(batch, names) or Lockstep(batch, names)
+        parsed = {
+            each.name: each.cut(*found.column(at, each.kind)) for at, each in enumerate(columns)
+        }
+    except IrregularError:
+        return None
+    return None if any(values is None for values in parsed.values()) else parsed

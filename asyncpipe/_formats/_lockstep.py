@@ -1,150 +1,125 @@
 """Parsing many Examples at once, by walking through all of them in step.
 
-Records from one writer mostly have the same features in the same order, if not of the same
-lengths. So the first record says which field comes next, and numpy reads that field in all of
-them. Every byte is checked as protobuf would check it, and a record that strays is left out.
+numpy finds the first feature of every record, then the second, and so on. Then it takes all those
+features apart together, so it makes no difference which a record has, or in what order. Every byte
+is checked as protobuf would check it, also in the features that nobody asked for.
 """
 
 from collections.abc import Sequence
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 
-from ._wire import FIRST, SECOND, TAGS, Entry
+from ._wire import (
+    FIRST,
+    PADDING,
+    SECOND,
+    Array,
+    IrregularError,
+    Wire,
+    refuse,
+    rows_at,
+    runs,
+    varints,
+)
 
-Array = Any
-Spans = tuple[Array, Array]  # a start and an end for each record
+_TAGS: dict[type, int] = {bytes: 0x0A, float: 0x12, int: 0x1A}
+_KINDS = {tag: kind for kind, tag in _TAGS.items()}
+_ANY_KIND = bytes(_TAGS.values())
+# Each feature of a record, and each string of a list, is one more step to take in Python.
+_MOST_FEATURES = 1024
+_MOST_STRINGS = 32
 
 
 class Lockstep:
-    """Finds the values of the records that have `layout`, which is that of the first.
+    """Finds the features of these `names` in each record, or raises `IrregularError`.
 
-    `alike` and `others` are the indexes of the records that do and do not. Raises `ValueError` if
-    a list of numbers is malformed.
+    `numbers` says which feature each name is in each record, or -1. Its last row is for all others.
     """
 
-    def __init__(self, records: Sequence[bytes], layout: dict[str, Entry]) -> None:
-        self.layout, self._first = layout, records[0]
-        self._data = b"".join([*records, bytes(8)])
-        self._words = np.ndarray(len(self._data) - 7, "<i8", self._data, strides=(1,))
-        sizes = np.fromiter(map(len, records), np.int64, len(records))
-        ends = sizes.cumsum()
-        self._ok = ok = np.ones(len(records), bool)
+    def __init__(self, records: Sequence[bytes], names: Sequence[str]) -> None:
+        self._wire = wire = Wire(records)
+        features = wire.last_field(wire.starts, wire.ends, FIRST)
+        rows, start, end = wire.repeated(features, wire.ends, _MOST_FEATURES)
+        key, key_end = wire.field(start, end, FIRST)
+        start = wire.last_field(key_end, end, SECOND)
+        columns = self._columns(key, key_end, names)
 
-        at = self._last_field(ends - sizes, FIRST, ends)
-        self._spans: dict[str, list[Spans]] = {}
-        for name, entry in layout.items():
-            self._spans[name], at = self._as_in_first(entry, at) or self._walk(entry, at)
-        # Offsets only grow, so whatever ends in the right place has stayed in its own record.
-        ok &= at == ends
+        # A feature that has no kind is as good as missing, so only the others are numbered.
+        numbers = np.arange(len(start))
+        if np.count_nonzero(has_kind := start < end) < len(start):
+            numbers = np.where(has_kind, has_kind.cumsum() - 1, -1)
+            start, end = start[has_kind], end[has_kind]
+        self.numbers = np.full((len(names) + 1, len(records)), -1)
+        self.numbers[columns, rows] = numbers  # of equal keys the last counts, as in protobuf
+        self._read_lists(start, end)
 
-        self.alike: Sequence[int] = range(len(records))
-        self.others: list[int] = []
-        if not ok.all():
-            self.alike, self.others = ok.nonzero()[0].tolist(), (~ok).nonzero()[0].tolist()
-            for spans in self._spans.values():
-                spans[:] = [(start[ok], end[ok]) for start, end in spans]
-        self._integers = {}
-        for name, entry in layout.items():
-            if entry.values and entry.kind is int:
-                self._integers[name] = _varints(*self._gather(name))
-            elif entry.values and entry.kind is float:
-                ((start, end),) = self._spans[name]
-                if ((end - start) & 3).any():
-                    raise ValueError("a float is cut short")
+    def column(self, number: int, kind: type) -> tuple[Any, Array]:
+        """All records' values of one of the names, end to end, and how many belong to each."""
+        features = self.numbers[number]
+        if self._kinds.take(features).tobytes().strip(bytes([0, _TAGS[kind]])):
+            raise IrregularError
+        first, counts = self._first.take(features), self._counts.take(features)
+        if kind is int:
+            return runs(self._integers, first, counts), counts
+        if kind is float:
+            return runs(self._wire.array, first, counts).view("<f4"), counts >> 2
+        data = self._wire.data
+        starts, ends = (runs(each, first, counts).tolist() for each in self._parts)
+        return [data[start:end] for start, end in zip(starts, ends, strict=True)], counts
 
-    def strings(self, name: str) -> list[list[bytes]]:
-        """The first string of every record, then the second, and so on."""
-        data = self._data
-        return [
-            [data[start:end] for start, end in zip(starts.tolist(), ends.tolist(), strict=True)]
-            for starts, ends in self._spans[name]
-        ]
+    def features(self) -> list[tuple[type | None, list[slice]]]:
+        """Each feature's kind, and where its strings or its packed numbers lie."""
+        features = [(_KINDS.get(tag), list[slice]()) for tag in self._kinds.tolist()]
+        for owner, start, end in np.column_stack([self._owners, *self._parts]).tolist():
+            features[owner][1].append(slice(start, end))
+        return features
 
-    def numbers(self, name: str) -> tuple[Array, Array]:
-        """All records' numbers in one array, and how many belong to each."""
-        if name in self._integers:
-            return self._integers[name]
-        data, sizes = self._gather(name)
-        return data.view("<f4"), sizes >> 2
+    def _columns(self, start: Array, end: Array, names: Sequence[str]) -> Array:
+        """For each key, its place in `names`, or -1."""
+        # The tag after a key goes with it, since numpy drops the zeros at the end of a string.
+        sizes = end - start + 1
+        if (width := int(sizes.max(initial=1))) > PADDING:
+            raise IrregularError
+        padded = rows_at(self._wire.array, start, width)
+        padded *= (np.arange(width) < np.arange(width + 1)[:, None]).take(sizes, axis=0)
+        keys = padded.view(f"S{width}").reshape(-1).tolist()
+        if not padded.tobytes().isascii():
+            try:
+                b"".join(set(keys)).decode()
+            except UnicodeDecodeError:
+                raise IrregularError from None
+        places = {name.encode(errors="surrogatepass") + SECOND: at for at, name in enumerate(names)}
+        return np.fromiter(map(places.get, keys, repeat(-1)), np.intp, len(keys))
 
-    def _as_in_first(self, entry: Entry, at: Array) -> tuple[list[Spans], Array] | None:
-        """Take a whole feature in one step, if its tags and lengths are the same everywhere."""
-        if len(entry.values) != 1:
-            return None
-        head = self._first[entry.span[0] : entry.values[0][0]]
-        if not self._have(at, head):
-            return None
-        end = at + (entry.span[1] - entry.span[0])
-        return [(at + len(head), end)], end
+    def _read_lists(self, start: Array, end: Array) -> None:
+        """Note each feature's kind, and the run of elements that holds its values.
 
-    def _walk(self, entry: Entry, at: Array) -> tuple[list[Spans], Array]:
-        at, end = self._field(at, FIRST)
-        key, at = self._field(at, FIRST)
-        self._ok &= at - key == len(entry.key)
-        if not self._have(key, entry.key):
-            self._ok &= (self._windows(key, len(entry.key)) == list(entry.key)).all(axis=1)
-        at = self._last_field(at, SECOND, end)
-        if entry.kind:
-            at = self._last_field(at, TAGS[entry.kind], end)
-        spans = []
-        for _ in entry.values:
-            start, at = self._field(at, FIRST)
-            spans.append((start, at))
-        self._ok &= at == end
-        return spans, end
+        Strings are a run of `_parts`, integers of `_integers`, and floats of the bytes themselves.
+        After the last feature comes an empty one, for the records that lack a name.
+        """
+        wire, size = self._wire, len(start) + 1
+        self._kinds = np.zeros(size, np.uint8)
+        self._kinds[:-1] = wire.array.take(start)
+        owners, start, end = wire.repeated(
+            wire.last_field(start, end, _ANY_KIND), end, _MOST_STRINGS
+        )
+        self._counts = counts = np.bincount(owners, minlength=size)
+        self._first = first = counts.cumsum() - counts
+        if np.count_nonzero(has_several := counts > 1):
+            refuse(self._kinds[has_several] != _TAGS[bytes])  # numbers come packed in one part
+            order = owners.argsort(kind="stable")
+            owners, start, end = owners[order], start[order], end[order]
+        self._owners, self._parts = owners, (start, end)
+        kinds, sizes = self._kinds.take(owners), end - start
 
-    def _field(self, at: Array, tag: int) -> Spans:
-        """Read a tag and a length of up to four bytes, and return where the content lies."""
-        word = self._words[np.minimum(at, len(self._words) - 1)]
-        self._ok &= word & 0xFF == tag
-        start, length, goes_on = at + 2, word >> 8 & 0x7F, word >> 15 & 1
-        for index in (1, 2, 3):
-            if not goes_on.any():
-                return start, start + length
-            byte = (word >> 8 * (index + 1)) * goes_on
-            start += goes_on
-            length |= (byte & 0x7F) << 7 * index
-            goes_on = byte >> 7 & 1
-        self._ok &= goes_on == 0
-        return start, start + length
+        (parts,) = (kinds == _TAGS[float]).nonzero()
+        features, float_bytes = owners.take(parts), sizes.take(parts)
+        refuse(float_bytes & 3)
+        first[features], counts[features] = start.take(parts), float_bytes
 
-    def _last_field(self, at: Array, tag: int, message_end: Array) -> Array:
-        start, end = self._field(at, tag)
-        self._ok &= end == message_end
-        return start
-
-    def _have(self, at: Array, text: bytes) -> bool:
-        return bool(self._windows(at, len(text)).tobytes() == text * len(at))
-
-    def _windows(self, at: Array, size: int) -> Array:
-        """The `size` bytes at each offset, as rows."""
-        count = len(self._data) - size + 1
-        windows = np.ndarray((count, size), np.uint8, self._data, strides=(1, 1))
-        return windows[np.minimum(at, count - 1)]
-
-    def _gather(self, name: str) -> tuple[Array, Array]:
-        """The bytes of a feature's numbers in one array, and how many belong to each record."""
-        ((start, end),) = self._spans[name]
-        sizes = end - start
-        if (least := sizes.min()) == 0:
-            raise ValueError("an empty list is not written as protobuf writes it")
-        if least == sizes.max():
-            return self._windows(start, least).reshape(-1), sizes
-        offsets = (end - sizes.cumsum()).repeat(sizes)
-        return np.frombuffer(self._data, np.uint8)[offsets + np.arange(len(offsets))], sizes
-
-
-def _varints(data: Array, sizes: Array) -> tuple[Array, Array]:
-    """Decode integers stored seven bits to a byte, lowest first, whose last byte is under 128."""
-    is_last = data < 0x80
-    if is_last.all():
-        return data.astype(np.int64), sizes
-    ends, record_ends = is_last.nonzero()[0] + 1, sizes.cumsum()
-    lengths = np.diff(ends, prepend=0)
-    if not is_last[record_ends - 1].all() or lengths.max() > 10:
-        raise ValueError("an integer is malformed")
-    starts = ends - lengths
-    shifts = 7 * (np.arange(len(data)) - starts.repeat(lengths))
-    values = np.add.reduceat((data & 0x7F).astype(np.uint64) << shifts.astype(np.uint64), starts)
-    return values.view(np.int64), np.diff(ends.searchsorted(record_ends, "right"), prepend=0)
+        (parts,) = (kinds == _TAGS[int]).nonzero()
+        features, sizes = owners.take(parts), sizes.take(parts)
+        self._integers, sizes = varints(runs(wire.array, start.take(parts), sizes), sizes)
+        first[features], counts[features] = sizes.cumsum() - sizes, sizes

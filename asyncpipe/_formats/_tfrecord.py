@@ -72,7 +72,7 @@ class TFRecords(Format):
                 else:
                     if len(data) < length + FRAMING_BYTES:
                         data = stream.peek(length + FRAMING_BYTES)
-                    records, size = _good_records(data, limit)
+                    records, size = _of_one_length(data, length) or _good_records(data, limit)
                     if len(data) >= length + FRAMING_BYTES:
                         cause, goes_on = "the data's checksum is wrong", True
                 if records:
@@ -87,6 +87,27 @@ class TFRecords(Format):
                 index += 1
             if stream.damage:
                 yield stream.error("record", index, stream.damage)
+
+
+def _of_one_length(data: bytes, length: int) -> tuple[list[bytes], int] | None:
+    """`_good_records` at half the cost, if all are sound and have the first one's header."""
+    step, header = length + FRAMING_BYTES, data[: _HEADER.size]
+    if not data.startswith(header, step):
+        return None
+    count, crc = len(data) // step, _crc32c()
+    fields = _frames(length, count).unpack_from(data)
+    records = list(fields[1::3])
+    checksums = [
+        ((each * 0x100000001 >> 15) + 0xA282EAD8) & 0xFFFFFFFF for each in map(crc, records)
+    ]
+    if fields[::3].count(header) < count or fields[2::3] != tuple(checksums):
+        return None
+    return records, count * step
+
+
+@functools.lru_cache(maxsize=16)
+def _frames(length: int, count: int) -> struct.Struct:
+    return struct.Struct("<" + f"{_HEADER.size}s{length}sI" * count)
 
 
 def _good_records(data: bytes, limit: int) -> tuple[list[bytes], int]:

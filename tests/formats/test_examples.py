@@ -144,7 +144,8 @@ def test_batches_agree_with_records_parsed_one_by_one(varies):
         assert columns == {name: [example[name] for example in examples] for name in RAGGED}
 
 
-def test_a_damaged_record_fares_in_a_large_batch_as_it_does_alone():
+@pytest.mark.parametrize("are_alike", [False, True])
+def test_a_damaged_record_fares_in_a_large_batch_as_it_does_alone(are_alike):
     def outcome(records, index):
         try:
             return repr([column[index] for column in parse_examples(records, RAGGED).values()])
@@ -153,6 +154,7 @@ def test_a_damaged_record_fares_in_a_large_batch_as_it_does_alone():
 
     rng = random.Random(0)
     batch = [encode_example(random_example(rng, varies=False)) for _ in range(40)]
+    batch = batch[:1] * 40 if are_alike else batch
     for _ in range(600):
         index = rng.choice([0, 20, 39])
         bad = bytearray(batch[index])
@@ -160,3 +162,69 @@ def test_a_damaged_record_fares_in_a_large_batch_as_it_does_alone():
         bad[at : at + rng.choice([1, 1, 1, 2, 99])] = [bad[at] ^ 1 << rng.randrange(8)]
         records = [*batch[:index], bytes(bad), *batch[index + 1 :]]
         assert outcome(records, index) == outcome([bytes(bad)], 0)
+
+
+def field(number, content):
+    assert len(content) < 128
+    return bytes([number << 3 | 2, len(content)]) + content
+
+
+def by_hand(entries):
+    """Write keys and features in this order, also in ways that protobuf would not."""
+    return field(1, b"".join(field(1, field(1, key) + field(2, value)) for key, value in entries))
+
+
+def random_entry(rng, is_odd):
+    key = rng.choice([b"i", b"f", b"b", b"b", b"i\0", b"", "é".encode()])
+    number = {b"b": 1, b"f": 2, b"i": 3}.get(key) or rng.randint(1, 3)
+    count = rng.choice([0, 1, 2, 2, 2])
+    if number == 1:
+        parts = [rng.randbytes(rng.randrange(3)) for _ in range(count)]
+    else:
+        values = [b"\0\0\x80?", b"\0\0\0@"] if number == 2 else [b"\x05", b"\x81\x02"]
+        parts = [b"".join(rng.choices(values, k=count))] * rng.choice([0, 1, 1, 1, 1 + is_odd])
+    feature = field(number, b"".join(field(1, part) for part in parts))
+    return key, b"" if rng.random() < 0.1 else feature
+
+
+def test_any_order_repeat_or_gap_gives_in_a_large_batch_what_it_gives_alone():
+    def outcome(batches, features):
+        try:
+            parsed = [parse_examples(batch, features) for batch in batches]
+        except DataError:
+            return "refused"
+        return [[repr(row) for each in parsed for row in each[name]] for name in features]
+
+    rng, refusals = random.Random(0), 0
+    for _ in range(250):
+        is_odd = rng.random() < 0.1
+        pool = [
+            by_hand(random_entry(rng, is_odd) for _ in range(rng.randrange(5)))
+            for _ in range(rng.choice([1, 2, 6]))
+        ]
+        records = rng.choices(pool, k=32)
+        features = {
+            name: Feature(kind, rng.choice([None, None, (), (2,), (1, 2)]), default)
+            for name, kind, default in [("i", int, 7), ("f", float, 0.5), ("b", bytes, b"none")]
+        }
+        expected = outcome([[record] for record in records], features)
+        assert outcome([records], features) == expected
+        refusals += expected == "refused"
+    assert 20 < refusals < 200
+
+
+@pytest.mark.parametrize("size", SIZES)
+def test_a_packed_list_of_no_floats_is_an_empty_feature(size):
+    empty = by_hand([(b"f", field(2, field(1, b"")))])
+    assert parse_examples([empty] * size, RAGGED)["f"] == [[]] * size
+    records = [encode_example({"f": 1.0})] * size + [empty]
+    columns = parse_examples(records, {"f": Feature(float, default=2)})
+    assert columns["f"].tolist() == [1] * size + [2]
+
+
+def test_records_of_one_size_need_not_be_of_one_layout():
+    first, second = ({"i": [1, 2], "b": [b"x"]}, {"i": [300], "b": [b"y"]})
+    assert len(encode_example(first)) == len(encode_example(second))
+    for examples in [first] * 40, [second] * 40, [first, second] * 20:
+        columns = parse_examples(map(encode_example, examples), RAGGED)
+        assert columns["i"] == [example["i"] for example in examples]
