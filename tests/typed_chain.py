@@ -1,9 +1,10 @@
 """Checked by mypy, not run: element types survive a whole chain."""
 
 from collections.abc import AsyncIterator, Iterator
-from typing import assert_type
+from typing import Any, assert_type
 
 from numpy.random import Generator
+from numpy.typing import NDArray
 
 import asyncpipe
 from asyncpipe import FIFOQueue, Pipeline, source
@@ -38,6 +39,12 @@ async def chain() -> None:
     assert_type(sizes.batch(4, collate=list).unbatch(), Pipeline[int])
     assert_type(sizes.zip(text).take(1).skip(1), Pipeline[tuple[int, str]])
     assert_type(sizes.chain(text), Pipeline[int | str])
+    assert_type(text.enumerate(), Pipeline[tuple[int, str]])
+    assert_type(text.split(0.9, 0.1, key=str.lower), tuple[Pipeline[str], ...])
+    assert_type(pages.map(list).pack(8), Pipeline[dict[str, NDArray[Any]]])
+    assert_type(text.batch(4, cost=len, max_cost=9, collate=list), Pipeline[list[str]])
+    assert_type(text.bucket(len, [4], [8, 2], collate=list), Pipeline[list[str]])
+    assert_type(source(["a"], chunk_size=2), Pipeline[str])
     assert_type(asyncpipe.mix([sizes, sizes]), Pipeline[int])
     assert_type(asyncpipe.list_files("*").interleave(asyncpipe.read_lines, 2), Pipeline[str])
     assert_type(source(FIFOQueue[int](1)), Pipeline[int])

@@ -3,14 +3,15 @@
 from ._background import LoopThread
 from ._calls import Calls, Collated, Failed, Step
 from ._engine import Engine
-from ._interface import Chunks, Here, Input, Items, Order, Runs, Setting, Stage, Traits
+from ._interface import Chunks, Here, Input, Items, Order, Picks, Runs, Setting, Stage, Traits
 from ._lockfree import Trail
 from ._plan import Node
-from ._positions import Position, position
+from ._positions import NO_REPLAY, Position, Replay, position
 from ._random import Indices, derive_key, draws, generator_for, in_blocks, permutation
 from ._statistics import StageStatistics, Statistics
 
 __all__ = [
+    "NO_REPLAY",
     "Calls",
     "Chunks",
     "Collated",
@@ -23,7 +24,9 @@ __all__ = [
     "LoopThread",
     "Node",
     "Order",
+    "Picks",
     "Position",
+    "Replay",
     "Runs",
     "Setting",
     "Stage",

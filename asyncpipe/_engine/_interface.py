@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 import enum
+import math
 from collections.abc import (
     AsyncGenerator,
     AsyncIterator,
@@ -20,12 +21,14 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
 from ._calls import Calls, Step
-from ._positions import Position
+from ._positions import Position, Replay
+from ._random import Indices
 
 T = TypeVar("T")
 
 Items = Generator[Any, None, None]
 Chunks = AsyncGenerator[Iterable[Any], None]
+Picks = Callable[[int], "Indices | None"]  # block n of some indices, or `None` past the last
 
 
 class Runs(enum.Enum):
@@ -51,6 +54,7 @@ class Traits(NamedTuple):
     order: Order = Order.FIXED
     one_to_one: bool = False  # output n is made from input n, and from no other
     counts: bool = False  # and it depends on n
+    sifts: bool = False  # what its inputs hold decides which outputs there are
     seekable: bool = False  # a source that can give any of its items without the others
     seeds: tuple[
         int | None, ...
@@ -69,6 +73,7 @@ class Setting(NamedTuple):
     own_entropy: Mapping[Stage, int]  # what the state keeps for single stages
     nesting: tuple[Any, ...] = ()  # in a pipeline made for an item: which item, of which stage
     sharded: bool = False  # whether other ranks must see the same order
+    picks: Picks | None = None  # what a seekable source is to give, if not its items in order
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -100,7 +105,8 @@ class Stage(abc.ABC):
     @property
     def length(self) -> float | None:
         """The number of outputs: `math.inf` if endless, `None` if unknown."""
-        return self.inputs[0].length if self.traits.one_to_one else None
+        length = self.inputs[0].length if self.inputs else None
+        return length if length == math.inf or self.traits.one_to_one else None
 
     @property
     def traits(self) -> Traits:
@@ -160,14 +166,24 @@ class Here(Protocol):
     setting: Setting
     first: int  # the index of the first output: 0, unless it resumes
     saved: Position  # what `locate` said for `first`, or an empty dict
+    replay: Replay  # the outputs that its reader will throw away, so that anything will do
     locate: Callable[
         [int], Position | None
     ]  # how to resume after n outputs; called from any thread
 
-    def input(self, number: int = 0, *, hand_back: Step | None = None, **changes: Any) -> Input:
+    def input(
+        self,
+        number: int = 0,
+        *,
+        hand_back: Step | None = None,
+        replay: Replay = ...,
+        **changes: Any,
+    ) -> Input:
         """Open an input where it was saved. `changes` alter its `Setting`."""
 
-    def input_at(self, saved: Position | None, number: int = 0, **changes: Any) -> Input: ...
+    def input_at(
+        self, saved: Position | None, number: int = 0, *, replay: Replay = ..., **changes: Any
+    ) -> Input: ...
 
     def nest(self, stage: Stage, index: int, saved: Position | None) -> Input:
         """Open a pipeline that was made for the input at `index`."""
@@ -184,7 +200,7 @@ class Here(Protocol):
     def await_on_loop(self, awaitable: Awaitable[T]) -> T:
         """In a thread, have the loop await something, and wait for the result."""
 
-    def in_workers(self, calls: Calls, key: int | None) -> object:
+    def in_workers(self, calls: Calls, key: int | None, replay: Replay) -> object:
         """Leave the pass to workers. With a `key`, a call gets a random generator too."""
 
     def key(self, seed: int | None, *, apart: bool = False) -> int:
@@ -209,6 +225,9 @@ class Here(Protocol):
 
     def keep(self, key: object, make: Callable[[], T]) -> T:
         """Make something on first use, and return the same in the run's later passes."""
+
+    def sifted(self) -> int:
+        """How many items the earlier stages that sift have been given, in all of the run."""
 
     def allowance(self, nbytes: float) -> float:
         """Replace the pass's claim on `max_buffer_bytes`, and return how much is granted."""

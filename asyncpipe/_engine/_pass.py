@@ -16,7 +16,7 @@ from ._lifetime import Lifetime
 from ._lockfree import Stopwatch
 from ._output import Output, first_ready
 from ._plan import Node
-from ._positions import Bookmark, Position
+from ._positions import NO_REPLAY, Bookmark, Position, Replay
 from ._random import derive_key
 from ._site import Site
 from ._stock import Stock
@@ -39,11 +39,13 @@ class Pass:
         reader: Pass | None = None,
         followers: tuple[Follower, ...] = (),
         is_nested: bool = False,
+        replay: Replay = NO_REPLAY,
     ) -> None:
         self.name = node.name
         self.setting = setting
         self.saved: Position = saved or {}
         self.first: int = self.saved.get("index", 0)
+        self.replay = replay
         self._followers = followers
 
         life = Lifetime(commons, node)
@@ -77,15 +79,24 @@ class Pass:
         self.output.begin(self._site.node.stage.start(self), self._on_loop)
         return self.output
 
-    def input(self, number: int = 0, *, hand_back: Step | None = None, **changes: Any) -> Input:
+    def input(
+        self,
+        number: int = 0,
+        *,
+        hand_back: Step | None = None,
+        replay: Replay = NO_REPLAY,
+        **changes: Any,
+    ) -> Input:
         saved = self.saved["inputs"][number] if self.saved else None
         followers = (
             () if hand_back is None else (Follower(self._site.node, hand_back), *self._followers)
         )
-        return self._open(self._site.node.inputs[number], saved, changes, followers)
+        return self._open(self._site.node.inputs[number], saved, changes, followers, replay=replay)
 
-    def input_at(self, saved: Position | None, number: int = 0, **changes: Any) -> Input:
-        return self._open(self._site.node.inputs[number], saved, changes)
+    def input_at(
+        self, saved: Position | None, number: int = 0, *, replay: Replay = NO_REPLAY, **changes: Any
+    ) -> Input:
+        return self._open(self._site.node.inputs[number], saved, changes, replay=replay)
 
     def nest(self, stage: Stage, index: int, saved: Position | None) -> Input:
         commons, node, _, blame, _ = self._site
@@ -120,18 +131,18 @@ class Pass:
     def await_on_loop(self, awaitable: Awaitable[T]) -> T:
         return await_on_loop(awaitable, self._site.life.start_task)
 
-    def in_workers(self, calls: Calls, key: int | None) -> object:
+    def in_workers(self, calls: Calls, key: int | None, replay: Replay) -> object:
         commons, node, life, _, _ = self._site
         before, saved = node.inputs[0], self.saved and self.saved["inputs"][0]
         first = saved["index"] if saved else 0
         source: Output | Stock
         if (items := before.stage.in_memory(first)) is None:
-            source = self._open(before, saved or None, {})
+            source = self._open(before, saved or None, {}, replay=replay)
         else:
             source = Stock(before, commons.budget, first, items)
             life.at_stop(source.stop)
         outlet, self.output.bookmark.locate = start_workers(
-            self._site, source, calls, key, self.saved, self._followers
+            self._site, source, calls, key, self.saved, self._followers, replay
         )
         return outlet
 
@@ -165,6 +176,9 @@ class Pass:
     def keep(self, key: object, make: Callable[[], T]) -> T:
         return self._site.node.keep(key, make)
 
+    def sifted(self) -> int:
+        return sum(node.inputs[0].items() for node in self._site.node.walk() if node.traits.sifts)
+
     def allowance(self, nbytes: float) -> float:
         budget = self._site.commons.budget
         life = self._site.life
@@ -187,9 +201,10 @@ class Pass:
         changes: dict[str, Any],
         followers: tuple[Follower, ...] = (),
         is_nested: bool = False,
+        replay: Replay = NO_REPLAY,
     ) -> Output:
         setting = self.setting._replace(**changes) if changes else self.setting
-        opened = Pass(self._site.commons, node, setting, saved, self, followers, is_nested)
+        opened = Pass(self._site.commons, node, setting, saved, self, followers, is_nested, replay)
         self.output.upstream.add(opened.output)
         self._site.life.check()
         return opened.start()

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 Position = dict[str, Any]
 
@@ -12,6 +12,19 @@ _FAR_BEHIND = 1 << 16
 def position(index: int, *inputs: Position | None, **details: Any) -> Position:
     """Say where a stage is: its count of outputs, its inputs' positions, and its own details."""
     return {"index": index, "inputs": list(inputs), **details}
+
+
+class Replay(NamedTuple):
+    """A resumed stage reads its input again up to `end`, but needs only what it still owes."""
+
+    end: int = 0
+    owed: frozenset[int] = frozenset()
+
+    def spares(self, index: int) -> bool:
+        return index < self.end and index not in self.owed
+
+
+NO_REPLAY = Replay()
 
 
 class Bookmark:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import math
-import numbers
 import os
 from collections.abc import AsyncIterable, Awaitable, Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
@@ -24,7 +23,7 @@ from typing import (
 )
 
 from .. import _checks
-from .._collate import pad, stack, unstack
+from .._collate import check_fill, pad, stack, unstack
 from .._coordination import is_async, name_of
 from .._engine import Stage
 from .._stages import (
@@ -32,11 +31,15 @@ from .._stages import (
     Bucket,
     Cache,
     Chain,
+    CostedBatch,
     Described,
+    Enumerate,
     Filter,
     FlatMap,
     Interleave,
     Map,
+    PackInOrder,
+    PackWhole,
     Permute,
     Prefetch,
     Repeat,
@@ -48,13 +51,25 @@ from .._stages import (
     Zip,
     beneath,
     called,
+    rearranged,
     refuse_to_shard,
+    split,
+    warn_of_overlap,
 )
-from ._run import Run, known_length
+from ._arguments import (
+    checked_fractions,
+    checked_max_cost,
+    checked_numbers,
+    checked_seed,
+    checked_sizes,
+)
+from ._length import known_length
+from ._run import Run
 from ._state import begin
 
 if TYPE_CHECKING:
     from numpy.random import Generator
+    from numpy.typing import NDArray
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -65,6 +80,7 @@ logger = logging.getLogger("asyncpipe")
 
 
 Many: TypeAlias = Iterable[T] | AsyncIterable[T]
+Key: TypeAlias = str | bytes | int
 
 
 class MapOptions(TypedDict, total=False):
@@ -179,6 +195,10 @@ class Pipeline(Described, Generic[T_co]):
         stage: Any = self.map(fn, **options)._stage
         return Pipeline(replace(stage, is_random=True, seed=checked_seed(seed)))
 
+    def enumerate(self) -> Pipeline[tuple[int, T_co]]:
+        """Give `(index, item)`, from 0 in each pass."""
+        return Pipeline(Enumerate((self._stage,)))
+
     def filter(self, fn: Callable[[T_co], object]) -> Pipeline[T_co]:
         """Keep the items for which `fn(item)` is true."""
         _checks.function("fn", fn)
@@ -213,16 +233,53 @@ class Pipeline(Described, Generic[T_co]):
         if buffer_size is not None:
             size = _checks.integer("buffer_size", buffer_size)
             return Pipeline(Shuffle((self._stage,), size, seed))
-        if (stage := beneath(self._stage, Permute(seed))) is None:
+        if (stage := rearranged(self._stage, Permute(seed))) is None:
             raise ValueError(
-                "shuffle() needs a buffer_size, unless it follows a sequence source with only "
-                f"plain maps between: here it follows stage {self._stage.name!r}"
+                "shuffle() needs a buffer_size, unless it follows a sequence source, or a chain "
+                f"of them, with only plain maps between: here it follows stage {self._stage.name!r}"
             )
         return Pipeline(stage)
 
+    def split(
+        self,
+        *fractions: float,
+        seed: int = 0,
+        key: Callable[[T_co], Key | Awaitable[Key]] | None = None,
+    ) -> tuple[Pipeline[T_co], ...]:
+        """Deal the items out at random to disjoint pipelines, alike in every epoch and process.
+
+        A sequence gives sequences, of exact sizes. Other input goes by a hash of each item's index,
+        so its order must not change. With `key`, items of equal `key(item)` stay together.
+        """
+        if key is not None:
+            _checks.function("key", key)
+        seed = _checks.integer("seed", seed, least=0)
+        return tuple(map(Pipeline, split(self._stage, checked_fractions(fractions), seed, key)))
+
+    def pack(
+        self, length: int, *, split: bool = True, window: int = 1024, value: Any = 0
+    ) -> Pipeline[dict[str, NDArray[Any]]]:
+        """Fill rows of `length` with items: 1-D arrays or lists, or dicts of them of equal length.
+
+        A row has the items' fields (`"tokens"` for a bare array), `"segment_ids"` and
+        `"positions"`. Items are joined and cut in order or, with `split=False`, kept whole and
+        chosen by best fit among `window` of them. `value` pads, and may be a dict by field.
+        """
+        length, window = _checks.integer("length", length), _checks.integer("window", window)
+        check_fill(value)
+        if split:
+            return Pipeline(PackInOrder((self._stage,), length, value))
+        return Pipeline(PackWhole((self._stage,), length, value, window))
+
     @overload
     def batch(
-        self, size: int, *, drop_remainder: bool = False, max_wait: float | None = None
+        self,
+        size: int,
+        *,
+        drop_remainder: bool = False,
+        max_wait: float | None = None,
+        cost: Callable[[T_co], float | Awaitable[float]] | None = None,
+        max_cost: float | None = None,
     ) -> Pipeline[Any]: ...
     @overload
     def batch(
@@ -232,6 +289,8 @@ class Pipeline(Described, Generic[T_co]):
         drop_remainder: bool = False,
         collate: Callable[[list[T_co]], U],
         max_wait: float | None = None,
+        cost: Callable[[T_co], float | Awaitable[float]] | None = None,
+        max_cost: float | None = None,
     ) -> Pipeline[U]: ...
     def batch(
         self,
@@ -240,26 +299,37 @@ class Pipeline(Described, Generic[T_co]):
         drop_remainder: bool = False,
         collate: Callable[[list[Any]], Any] = stack,
         max_wait: float | None = None,
+        cost: Callable[[T_co], float | Awaitable[float]] | None = None,
+        max_cost: float | None = None,
     ) -> Pipeline[Any]:
         """Give `collate(items)` for every `size` items.
 
         With `max_wait`, a batch leaves that many seconds after its first item, full or not.
+        With `max_cost`, it ends before the sum of `cost(item)` would pass that.
         """
         _checks.function("collate", collate)
         size = _checks.integer("size", size)
         max_wait = _checks.optional_seconds("max_wait", max_wait)
-        return Pipeline(Batch((self._stage,), size, bool(drop_remainder), collate, max_wait))
+        fields = (self._stage,), size, bool(drop_remainder), collate, max_wait
+        if cost is None and max_cost is None:
+            return Pipeline(Batch(*fields))
+        limit = checked_max_cost(cost, max_cost)
+        assert cost is not None
+        return Pipeline(CostedBatch(*fields, cost, limit))
 
     @overload
     def bucket(
-        self, length: Callable[[T_co], float], boundaries: Iterable[float], size: int
+        self,
+        length: Callable[[T_co], float],
+        boundaries: Iterable[float],
+        size: int | Iterable[int],
     ) -> Pipeline[Any]: ...
     @overload
     def bucket(
         self,
         length: Callable[[T_co], float],
         boundaries: Iterable[float],
-        size: int,
+        size: int | Iterable[int],
         *,
         collate: Callable[[list[T_co]], U],
     ) -> Pipeline[U]: ...
@@ -267,18 +337,21 @@ class Pipeline(Described, Generic[T_co]):
         self,
         length: Callable[[T_co], float],
         boundaries: Iterable[float],
-        size: int,
+        size: int | Iterable[int],
         *,
         collate: Callable[[list[Any]], Any] = pad,
     ) -> Pipeline[Any]:
-        """Batch items of similar `length(item)`. Each boundary is the least length of a bucket."""
+        """Batch items of similar `length(item)`. Each boundary is the least length of a bucket.
+
+        `size` may be a list, with one for each bucket, shortest first.
+        """
         _checks.function("length", length)
         _checks.function("collate", collate)
         edges = checked_numbers("boundaries", boundaries)
         if any(low >= high for low, high in pairwise(edges)):
             raise ValueError(f"boundaries must ascend, got {boundaries!r}")
-        size = _checks.integer("size", size)
-        return Pipeline(Bucket((self._stage,), length, edges, size, collate))
+        sizes = checked_sizes(size, len(edges) + 1)
+        return Pipeline(Bucket((self._stage,), length, edges, sizes, collate))
 
     @overload
     def unbatch(self: Pipeline[list[U]]) -> Pipeline[U]: ...
@@ -304,6 +377,7 @@ class Pipeline(Described, Generic[T_co]):
             raise ValueError(f"index must be below the count of {count}, got {index}")
         _checks.one_of("remainder", remainder, ("keep", "pad", "drop"))
         refuse_to_shard(self._stage)
+        warn_of_overlap(self._stage)
         share = Share(count, index, remainder)
         return Pipeline(beneath(self._stage, share) or Shard((self._stage,), share))
 
@@ -404,10 +478,6 @@ class Pipeline(Described, Generic[T_co]):
         return any(seed is not None for stage in self._stage.walk() for seed in stage.traits.seeds)
 
 
-def checked_seed(seed: object) -> int | None:
-    return _checks.optional_integer("seed", seed, least=0)
-
-
 def stages_of(name: str, pipes: Any) -> tuple[Stage, ...]:
     if isinstance(pipes, Pipeline) or not isinstance(pipes, Iterable):
         raise TypeError(f"{name} must be a list of pipelines, got {pipes!r}")
@@ -417,10 +487,3 @@ def stages_of(name: str, pipes: Any) -> tuple[Stage, ...]:
         if not isinstance(pipe, Pipeline):
             raise TypeError(f"{name} must be pipelines (see asyncpipe.source), got {pipe!r}")
     return tuple(pipe._stage for pipe in listed)
-
-
-def checked_numbers(name: str, values: Any) -> tuple[float, ...]:
-    listed = list(values) if isinstance(values, Iterable) else [None]
-    if not all(isinstance(value, numbers.Real) for value in listed):
-        raise TypeError(f"{name} must be a list of numbers, got {values!r}")
-    return tuple(float(value) for value in listed)  # type: ignore[arg-type]

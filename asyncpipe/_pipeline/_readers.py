@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict, Unpack
 
 from .. import _checks
 from .._stages import RETRIES, ListFiles, Read, ReadInTurn, read_in_turn
-from ._pipeline import Pipeline, checked_seed
+from ._arguments import checked_seed
+from ._pipeline import Pipeline
 
 if TYPE_CHECKING:
     from .._formats import Format

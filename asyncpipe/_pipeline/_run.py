@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+import logging
 import os
 import sys
 from collections.abc import Callable
@@ -23,10 +23,13 @@ from .._waiting import (
     next_check_in,
     refuse_on_loop,
 )
+from ._length import known_length, shortfall
 from ._progress import Progress
 from ._state import Start
 
 T_co = TypeVar("T_co", covariant=True)
+
+logger = logging.getLogger("asyncpipe")
 
 
 class Run(Generic[T_co]):
@@ -36,6 +39,8 @@ class Run(Generic[T_co]):
     read loses nothing. Synchronous code uses `with` and `for`. Leaving the block stops every
     stage and discards what was read ahead.
     """
+
+    _has_ended = False
 
     def __init__(
         self,
@@ -102,6 +107,7 @@ class Run(Generic[T_co]):
             except IndexError:
                 pass
             if not await self._engine.wait(new_waiter) and self._take is not _not_open:
+                self._at_end()
                 raise StopAsyncIteration
 
     def __iter__(self) -> Self:
@@ -117,6 +123,7 @@ class Run(Generic[T_co]):
                 not block_on(self._engine.wait(self._blocking_waiter))
                 and self._take is not _not_open
             ):
+                self._at_end()
                 raise StopIteration
 
     def __len__(self) -> int:
@@ -160,6 +167,11 @@ class Run(Generic[T_co]):
         if self._progress is not None:
             self._take = self._progress.counting(self._take, self._engine.first, self._stage.length)
 
+    def _at_end(self) -> None:
+        had_ended, self._has_ended = self._has_ended, True
+        if not had_ended and (problem := shortfall(self._stage, self._engine.delivered())):
+            logger.warning("%s", problem)
+
     def _blocking_waiter(self) -> Waiter:
         if not isinstance(self._host, LoopThread):
             refuse_on_loop("`async for` inside `async with`")
@@ -168,10 +180,3 @@ class Run(Generic[T_co]):
 
 def _not_open() -> Any:
     raise RuntimeError("a run can be read only inside its block: `async with pipe.open() as run:`")
-
-
-def known_length(stage: Stage) -> int:
-    if (length := stage.length) is None or length == math.inf:
-        culprit = next(each for each in stage.walk() if each.length in (None, math.inf))
-        raise TypeError(f"the pipeline has no known length, because of stage {culprit.name!r}")
-    return int(length)

@@ -8,8 +8,9 @@ from itertools import compress
 from typing import Any, Literal, Protocol, TypeVar, overload
 
 from .. import _checks
-from .._stages import Merge, Mix, stage_for
-from ._pipeline import Many, Pipeline, checked_numbers, checked_seed, stages_of
+from .._stages import Merge, Mix, stage_for, stage_in_chunks
+from ._arguments import checked_numbers, checked_seed
+from ._pipeline import Many, Pipeline, stages_of
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
@@ -23,15 +24,18 @@ class Indexable(Protocol[T_co]):
 @overload
 def source(x: Many[T]) -> Pipeline[T]: ...
 @overload
-def source(x: Indexable[T]) -> Pipeline[T]: ...
+def source(x: Indexable[T], *, chunk_size: int | None = None) -> Pipeline[T]: ...
 @overload
 def source(x: Callable[[], Many[T] | Awaitable[Many[T]]]) -> Pipeline[T]: ...
-def source(x: object) -> Pipeline[Any]:
+def source(x: object, *, chunk_size: int | None = None) -> Pipeline[Any]:
     """Start a pipeline from a sequence, an iterable, an async iterable or a queue.
 
     A function that returns one of those is called for each pass, so that a generator can be read
     more than once. A blocking iterator stays on one thread, and generators are closed at the end.
+    With `chunk_size`, a data set is read through its `__getitems__`, so many items at a time.
     """
+    if chunk_size is not None:
+        return Pipeline(stage_in_chunks(x, _checks.integer("chunk_size", chunk_size)))
     return Pipeline(stage_for(x))
 
 

@@ -2,15 +2,19 @@
 
 from ._batches import Batch, Bucket
 from ._combine import Chain, Merge, Mix, Zip
+from ._costs import CostedBatch
 from ._digest import digest
 from ._files import RETRIES, AtStop, ListFiles, Read, ReadInTurn, read_in_turn
-from ._mapping import Map
+from ._joined import rearranged
+from ._mapping import Enumerate, Map
 from ._naming import called
 from ._nested import FlatMap, Interleave
+from ._packing import PackInOrder, PackWhole
 from ._passes import Cache, Prefetch, Repeat, new_entropy
-from ._select import Filter, Shard, Sliced, refuse_to_shard
+from ._select import Filter, Shard, Sliced, refuse_to_shard, warn_of_overlap
 from ._shuffle import Shuffle
-from ._sources import Described, stage_for
+from ._sources import Described, stage_for, stage_in_chunks
+from ._split import split
 from ._views import Permute, Share, Slice, beneath
 
 __all__ = [
@@ -20,7 +24,9 @@ __all__ = [
     "Bucket",
     "Cache",
     "Chain",
+    "CostedBatch",
     "Described",
+    "Enumerate",
     "Filter",
     "FlatMap",
     "Interleave",
@@ -28,6 +34,8 @@ __all__ = [
     "Map",
     "Merge",
     "Mix",
+    "PackInOrder",
+    "PackWhole",
     "Permute",
     "Prefetch",
     "Read",
@@ -44,6 +52,10 @@ __all__ = [
     "digest",
     "new_entropy",
     "read_in_turn",
+    "rearranged",
     "refuse_to_shard",
+    "split",
     "stage_for",
+    "stage_in_chunks",
+    "warn_of_overlap",
 ]

@@ -47,10 +47,10 @@ class Batch(Stage):
 
     @property
     def length(self) -> float | None:
-        if (length := self.inputs[0].length) is None or self.max_wait is not None:
-            return None
-        if length == math.inf:
+        if (length := self.inputs[0].length) == math.inf:
             return length
+        if length is None or self.max_wait is not None:
+            return None
         return length // self.size if self.drop_remainder else -(-length // self.size)
 
     @property
@@ -122,7 +122,7 @@ class Bucket(Stage):
     kind = "bucket"
     measure: Callable[[Any], Any]
     boundaries: tuple[float, ...]
-    size: int
+    size: int | tuple[int, ...]
     collate: Collate
 
     @property
@@ -133,9 +133,14 @@ class Bucket(Stage):
     def settings(self) -> dict[str, Any]:
         return {"boundaries": self.boundaries, "size": self.size}
 
+    @property
+    def traits(self) -> Traits:
+        return Traits(sifts=True)
+
     def start(self, here: Here) -> Items:
         source = here.input()
         buckets: list[list[Any]] = [[] for _ in range(len(self.boundaries) + 1)]
+        sizes = (self.size,) * len(buckets) if isinstance(self.size, int) else self.size
         # Of its own items, a bucket holds those from this index on.
         saved = here.saved.get("since", [0] * len(buckets))
         firsts, unread = list(saved), source.first
@@ -178,7 +183,7 @@ class Bucket(Stage):
                 if not buckets[number]:
                     firsts[number] = index
                 buckets[number].append(item)
-                if len(buckets[number]) == self.size:
+                if len(buckets[number]) == sizes[number]:
                     yield emit(number)
         yield from flush()
 

@@ -1,4 +1,4 @@
-"""`map` and `random_map`, and `filter` with a coroutine function."""
+"""`map`, `random_map` and `enumerate`, and `filter` with a coroutine function."""
 
 from __future__ import annotations
 
@@ -12,11 +12,14 @@ from typing import Any
 
 from .._coordination import is_async
 from .._engine import (
+    NO_REPLAY,
     Calls,
+    Chunks,
     Failed,
     Here,
     Items,
     Order,
+    Replay,
     Runs,
     Stage,
     Step,
@@ -46,7 +49,7 @@ class Map(Calls, Stage):
 
     @property
     def length(self) -> float | None:
-        return None if self.skips or self.filters else self.inputs[0].length
+        return super().length if self.skips or self.filters else self.inputs[0].length
 
     @property
     def traits(self) -> Traits:
@@ -56,17 +59,25 @@ class Map(Calls, Stage):
             Order.FIXED if self.ordered else Order.TIMING,
             one_to_one=self.ordered and not (self.skips or self.filters),
             counts=self.is_random,
+            sifts=self.skips or self.filters,
             seeds=(self.seed,) if self.is_random else (),
             workers=0 if not on_loop and self._is_fused() else self.concurrency or 1,
         )
 
     def start(self, here: Here) -> object:
         key = here.key(self.seed, apart=True) if self.is_random else None
+        replay = here.replay if here.replay.end and self._keeps_indices(here) else NO_REPLAY
         if self.executor is not None and (step := self._step()):
-            return _in_place(here, partial(relay, step), None, Step(self.fn, key))
+            return _in_place(here, partial(relay, step), None, Step(self.fn, key), replay)
         if not self._is_fused():
-            return here.in_workers(self, key)
-        return _in_place(here, self.fn, key, None)
+            return here.in_workers(self, key, replay)
+        return _in_place(here, self.fn, key, None, replay)
+
+    def _keeps_indices(self, here: Here) -> bool:
+        """Whether output n is from input n. The saved run may have skipped, if this does not."""
+        before = here.saved["inputs"][0] if here.saved else None
+        has_skipped = (before or {}).get("index", 0) != here.first or here.saved.get("skipped")
+        return self.traits.one_to_one and not has_skipped
 
     def _is_fused(self) -> bool:
         """Whether it needs no workers, and shares a thread with its neighbours."""
@@ -91,6 +102,20 @@ class Map(Calls, Stage):
         return step_after(before) if is_neighbour else 0
 
 
+class Enumerate(Stage):
+    kind = "enumerate"
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(Runs.ANYWHERE, one_to_one=True, counts=True)
+
+    async def start(self, here: Here) -> Chunks:
+        source = here.input(replay=here.replay)
+        here.locate = lambda index: position(index, source.mark(index))
+        async for chunk in source:
+            yield enumerate(chunk, source.count)
+
+
 def step_after(stage: Stage) -> int:
     """Which `Step` of a job in another process the next stage could be, or 0 if there is none."""
     return stage._step() + 1 if isinstance(stage, Map) and stage._place() is not None else 0
@@ -103,12 +128,14 @@ def relay(step: int, item: Any) -> Any:
     return item
 
 
-def _in_place(here: Here, fn: Callable[..., Any], key: int | None, hand_back: Step | None) -> Items:
-    source = here.input(hand_back=hand_back)
+def _in_place(
+    here: Here, fn: Callable[..., Any], key: int | None, hand_back: Step | None, replay: Replay
+) -> Items:
+    source = here.input(hand_back=hand_back, replay=replay)
     ahead = source.first - here.first  # by what was skipped before a resume
     here.locate = lambda index: position(index, source.mark(index + ahead))
-    if key is not None:
-        fn = partial(_with_generator, fn, key, itertools.count(source.first))
+    if key is not None or (replay.end and hand_back is None):  # a relay must see every failure
+        fn = partial(_by_index, fn, key, replay, itertools.count(source.first))
     for item in source:
         try:
             result = fn(item)
@@ -119,5 +146,9 @@ def _in_place(here: Here, fn: Callable[..., Any], key: int | None, hand_back: St
         yield result
 
 
-def _with_generator(fn: Callable[..., Any], key: int, indices: Iterator[int], item: Any) -> Any:
-    return fn(item, generator_for(key, next(indices)))
+def _by_index(
+    fn: Callable[..., Any], key: int | None, replay: Replay, indices: Iterator[int], item: Any
+) -> Any:
+    if replay.spares(index := next(indices)):
+        return None
+    return fn(item) if key is None else fn(item, generator_for(key, index))

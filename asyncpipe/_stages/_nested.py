@@ -43,6 +43,10 @@ class _Nesting(Stage):
     def name(self) -> str:
         return self.label or called(self.kind, self.fn)
 
+    @property
+    def traits(self) -> Traits:
+        return Traits(sifts=self.label is None)  # with a label, `fn` is ours, and drops nothing
+
     def _check(self, here: Here, made: Any, item: Any, index: int) -> None:
         if not isinstance(made, Iterable | AsyncIterable | Described) and not hasattr(
             made, "__getitem__"
@@ -57,7 +61,7 @@ class FlatMap(_Nesting):
     @property
     def traits(self) -> Traits:
         blocks = not (self.fn is unstack or is_async(self.fn) or isasyncgenfunction(self.fn))
-        return Traits(Runs.IN_THREAD if blocks else Runs.ANYWHERE)
+        return Traits(Runs.IN_THREAD if blocks else Runs.ANYWHERE, sifts=super().traits.sifts)
 
     async def start(self, here: Here) -> Chunks:
         source, given = here.input(), here.first

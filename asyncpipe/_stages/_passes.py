@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import os
 from dataclasses import dataclass, field
@@ -21,7 +22,10 @@ from .._engine import (
     position,
 )
 
+logger = logging.getLogger("asyncpipe")
+
 _ENDLESS = 1 << 32
+_MOST_EMPTIED = 100  # passes in a row that an endless repeat survives
 
 
 def new_entropy() -> int:
@@ -42,7 +46,9 @@ class Repeat(Stage):
         length = self.inputs[0].length
         if length == 0 or self.epochs == 0:
             return 0
-        return None if length is None else length * (self.epochs or math.inf)
+        if self.epochs is None:
+            return math.inf
+        return None if length is None else length * self.epochs
 
     @property
     def traits(self) -> Traits:
@@ -50,13 +56,26 @@ class Repeat(Stage):
 
     async def start(self, here: Here) -> Chunks:
         epochs = _ENDLESS if self.epochs is None else self.epochs
-        turns = Turns(here)
+        turns, emptied = Turns(here), here.saved.get("emptied", 0)
+        if self.epochs is None:
+            turns.restart_if_unread()  # to see again whether its source gives anything
         for turn in range(turns.first, epochs):
+            sifted = here.sifted() if self.epochs is None else 0
+            turns.details = {"emptied": emptied} if emptied else {}
             source = turns.open(turn, 0, epoch=here.setting.epoch * epochs + turn)
             async for chunk in source:
                 yield chunk
             turns.close(source)
-            if source.count == 0 and self.epochs is None:
+            if source.count or self.epochs is not None:
+                emptied = 0
+            elif here.sifted() == sifted:  # no filter is to blame, so no later pass would differ
+                return
+            elif (emptied := emptied + 1) > _MOST_EMPTIED:
+                logger.warning(
+                    "stage %r ends: every item was dropped in %d passes in a row",
+                    here.name,
+                    emptied,
+                )
                 return
 
 
@@ -65,18 +84,25 @@ class Turns:
 
     def __init__(self, here: Here) -> None:
         self.first: int = here.saved.get("turn", 0)
+        self.details: dict[str, Any] = {}  # for the positions in the next turn
         self._here = here
         self._index = here.first
-        self._trail: Trail[tuple[int, Input]] | None = None
+        self._saved: Position | None = here.saved["inputs"][0] if here.saved else None
+        self._trail: Trail[tuple[Input, dict[str, Any]]] | None = None
+
+    def restart_if_unread(self) -> None:
+        """If the saved turn had given nothing yet, take it from its start."""
+        if self._saved is not None and not self._saved["index"]:
+            self._saved = None
 
     def open(self, turn: int, number: int, **changes: Any) -> Input:
         here = self._here
-        saved = here.saved["inputs"][0] if here.saved and turn == self.first else None
-        source = here.input_at(saved, number, **changes)
+        source = here.input_at(self._saved if turn == self.first else None, number, **changes)
+        note = source, {"turn": turn, **self.details}
         if self._trail is None:
-            self._trail = Trail(self._index, (turn, source))
+            self._trail = Trail(self._index, note)
             here.locate = self._locate
-        self._trail.add(self._index, (turn, source))
+        self._trail.add(self._index, note)
         return source
 
     def close(self, source: Input) -> None:
@@ -85,8 +111,8 @@ class Turns:
 
     def _locate(self, index: int) -> Position:
         assert self._trail is not None
-        since, (turn, source) = self._trail.at(index)
-        return position(index, source.mark(source.first + since), turn=turn)
+        since, (source, details) = self._trail.at(index)
+        return position(index, source.mark(source.first + since), **details)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -147,7 +173,7 @@ class Prefetch(Stage):
         return Traits(Runs.ANYWHERE, one_to_one=True, kept_ready=self.size)
 
     async def start(self, here: Here) -> Chunks:
-        source = here.input_at(here.saved or None)
+        source = here.input_at(here.saved or None, replay=here.replay)
         here.locate = source.mark
         async for chunk in source:
             yield chunk

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 from inspect import isawaitable
 from itertools import islice
@@ -13,6 +14,7 @@ from typing import Any
 from .._engine import (
     Chunks,
     Here,
+    Input,
     Items,
     Order,
     Runs,
@@ -23,6 +25,8 @@ from .._engine import (
 )
 from ._naming import called
 from ._views import Share, Slice, shards_of
+
+logger = logging.getLogger("asyncpipe")
 
 _PLAIN = frozenset([bool, int, str, type(None)])  # quicker to rule out than `isawaitable` does
 
@@ -36,23 +40,30 @@ class Filter(Stage):
     def name(self) -> str:
         return called(self.kind, self.fn)
 
+    @property
+    def traits(self) -> Traits:
+        return Traits(sifts=True)
+
     def start(self, here: Here) -> Items:
-        source, fn, kept = here.input(), self.fn, here.first
-        trail = Trail(kept, source.first)
-        here.locate = lambda index: position(index, source.mark(sum(trail.at(index))))
-        for index, item in enumerate(source, source.first):
-            try:
-                verdict = fn(item)
-                while type(verdict) not in _PLAIN and isawaitable(verdict):
-                    verdict = here.await_on_loop(verdict)
-                keep = bool(verdict)
-            except Exception as error:
-                raise here.blame(error, index, item)  # noqa: B904
-            if keep:
-                kept += 1
-                yield item
-            else:
-                trail.add(kept, index + 1)
+        yield from keep_if(here, here.input(), self.fn)
+
+
+def keep_if(here: Here, source: Input, fn: Callable[[Any], Any]) -> Items:
+    trail = Trail(kept := here.first, source.first)
+    here.locate = lambda index: position(index, source.mark(sum(trail.at(index))))
+    for index, item in enumerate(source, source.first):
+        try:
+            verdict = fn(item)
+            while type(verdict) not in _PLAIN and isawaitable(verdict):
+                verdict = here.await_on_loop(verdict)
+            keep = bool(verdict)
+        except Exception as error:
+            raise here.blame(error, index, item)  # noqa: B904
+        if keep:
+            kept += 1
+            yield item
+        else:
+            trail.add(kept, index + 1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -146,3 +157,23 @@ def refuse_to_shard(stage: Stage) -> None:
                 f"cannot shard after stage {each.name!r}: its order {cause}, so the ranks would "
                 "overlap. Shard before it, or give every rank the same order with seed="
             )
+
+
+def warn_of_overlap(stage: Stage) -> None:
+    """It is no error, since the sifting stage may not look at what was drawn."""
+    for draw, sifter in sifted_draws(stage):
+        if None in draw.traits.seeds:
+            logger.warning(
+                "the ranks may overlap and miss items: stage %r has no seed, so stage %r can give "
+                "each rank other items to shard. Pass seed=, or shard first",
+                draw.name,
+                sifter.name,
+            )
+            return
+
+
+def sifted_draws(stage: Stage) -> Iterator[tuple[Stage, Stage]]:
+    """Pair each random stage with the later ones that sift what it has made."""
+    for sifter in stage.walk():
+        if sifter.traits.sifts:
+            yield from ((each, sifter) for each in sifter.inputs[0].walk() if each.traits.seeds)

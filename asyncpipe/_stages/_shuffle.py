@@ -14,6 +14,7 @@ from .._engine import (
     Items,
     Order,
     Position,
+    Replay,
     Stage,
     Traits,
     draws,
@@ -46,10 +47,11 @@ class Shuffle(Stage):
         return Traits(order=Order.by_seeds(self.seed), seeds=(self.seed,))
 
     def start(self, here: Here) -> Items:
-        source, key = here.input(), here.key(self.seed)
         held = list(here.saved.get("held", ()))
         slots_by_index = {index: slot for slot, index in enumerate(held) if index is not None}
         unread = here.first + len(slots_by_index)
+        source = here.input(replay=Replay(unread, frozenset(slots_by_index)))
+        key = here.key(self.seed)
 
         items, slots = iter(source), [_HOLE] * len(held)
         for index, item in enumerate(islice(items, unread - source.first), source.first):

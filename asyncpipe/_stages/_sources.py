@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import inspect
+import logging
 from collections.abc import (
     AsyncIterable,
     AsyncIterator,
@@ -18,7 +19,7 @@ from dataclasses import dataclass, field, replace
 from itertools import islice, repeat
 from typing import Any
 
-from .._coordination import is_async, is_unwinding
+from .._coordination import is_async, is_unwinding, name_of
 from .._engine import (
     Chunks,
     Here,
@@ -29,13 +30,15 @@ from .._engine import (
     Runs,
     Stage,
     Traits,
-    in_blocks,
     position,
 )
 from .._errors import CheckpointError
 from .._queues import Queue
+from ._indexing import load_chunks, load_each, wanted, with_gaps
 from ._select import refuse_to_shard
-from ._views import Permute, Slice, View, shards_of
+from ._views import Slice, View, length_through, traits_through
+
+logger = logging.getLogger("asyncpipe")
 
 _IN_MEMORY = (list, range, tuple)
 _OF_A_LIST = Traits(Runs.ANYWHERE, seekable=True)
@@ -86,6 +89,14 @@ def stage_for(x: Any) -> Stage:
     )
 
 
+def stage_in_chunks(x: Any, chunk_size: int) -> Stage:
+    if not (isinstance(stage_for(x), Indexed) and hasattr(x, "__getitems__")):
+        raise TypeError(
+            f"chunk_size needs a sequence that has __getitems__, got a {type(x).__name__}"
+        )
+    return Indexed((), x, chunk_size=chunk_size)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Indexed(Stage):
     """A sequence. Its views choose and order indices, so only wanted items are ever loaded."""
@@ -93,6 +104,7 @@ class Indexed(Stage):
     kind = "source"
     data: Any
     views: tuple[View, ...] = ()
+    chunk_size: int | None = None
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -100,26 +112,20 @@ class Indexed(Stage):
 
     @property
     def length(self) -> int:
-        length = len(self.data)
-        for view in self.views:
-            length = view.length(length)
-        return length
+        return length_through(self.views, len(self.data))
 
     @property
     def traits(self) -> Traits:
         if not self.views and type(self.data) in _IN_MEMORY:
             return _OF_A_LIST
-        runs = Runs.ANYWHERE if self._is_in_memory() else Runs.IN_THREAD
-        seeds = tuple(view.seed for view in self.views if isinstance(view, Permute))
-        order, shards = Order.by_seeds(*seeds), shards_of(self.views)
-        return Traits(runs, order, seekable=True, seeds=seeds, shards=shards)
+        return traits_through(self.views, Runs.ANYWHERE if self._is_in_memory() else Runs.IN_THREAD)
 
     def viewed(self, view: View) -> Stage:
         return replace(self, views=(*self.views, view))
 
     def start(self, here: Here) -> Iterator[Any]:
         here.locate = position
-        return self.in_memory(here.first) or self._load(here)
+        return self.in_memory(here.first) or with_gaps(here, self._load(here))
 
     def in_memory(self, first: int) -> Iterator[Any] | None:
         if not self._is_in_memory():
@@ -138,35 +144,18 @@ class Indexed(Stage):
         )
 
     def _load(self, here: Here) -> Items:
-        data = self.data
-        for index in self._indices(here):
-            try:
-                item = data[index]
-            except Exception as error:
-                raise here.blame(error, index)  # noqa: B904
-            yield item
-
-    def _indices(self, here: Here) -> Iterable[int]:
-        length, steps = len(self.data), []
-        if not self.views:
-            return range(here.first, length)
-        for number, view in enumerate(self.views):
-            steps.append(view.bind(here, self.views[:number], length))
-            length = view.length(length)
-
-        def trace_back(indices: Any) -> Any:
-            for step in reversed(steps):
-                indices = step(indices)
-            return indices
-
-        return in_blocks(here.first, length, trace_back)
+        indices = wanted(here, self.views, len(self.data))
+        if self.chunk_size is None:
+            yield from load_each(here, self.data, indices)
+        else:
+            yield from load_chunks(here, self.data, indices, self.chunk_size)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _Unindexed(Stage):
     kind = "source"
     data: Any
-    _opened: list[bool] = field(default_factory=list)
+    _opened: list[int] = field(default_factory=list)  # the id of the iterator that it has read
 
     def _claim(self, is_one_shot: bool) -> None:
         if is_one_shot:
@@ -175,7 +164,7 @@ class _Unindexed(Stage):
                     f"the source {self.data!r} can be read only once, and was opened before: "
                     "pass a function that makes a new one"
                 )
-            self._opened.append(True)
+            self._opened.append(id(self.data))
 
 
 class Iterated(_Unindexed):
@@ -276,10 +265,29 @@ class Made(_Unindexed):
             stage = stage_for(made)
         except TypeError as error:
             raise here.blame(error, 0)  # noqa: B904
+        is_spent = self._looks_spent(made)
         inner = nest(here, stage, 0, here.saved or None)
         here.locate = inner.mark
         async for chunk in inner:
             yield chunk
+        if inner.count:
+            self._opened[:] = [id(made)]
+        elif is_spent:
+            logger.warning(
+                "stage %r gave nothing: its function %r returned an iterator that seems to be "
+                "spent. It must make a new one at each call",
+                here.name,
+                name_of(self.data),
+            )
+
+    def _looks_spent(self, made: Any) -> bool:
+        if inspect.isgenerator(made):
+            return made.gi_frame is None
+        if inspect.isasyncgen(made):
+            return made.ag_frame is None
+        # An id may be reused, but keeping the iterator itself could keep a file open.
+        is_one_shot = isinstance(made, Iterator | AsyncIterator) and not isinstance(made, Queue)
+        return is_one_shot and id(made) in self._opened
 
 
 def nest(here: Here, stage: Stage, index: int, saved: Position | None) -> Input:

@@ -10,7 +10,10 @@ from typing import Any, Protocol, cast
 from .._engine import (
     Here,
     Indices,
+    Order,
+    Runs,
     Stage,
+    Traits,
     derive_key,
     permutation,
 )
@@ -78,12 +81,51 @@ class Share(View):
         return choose
 
 
+@dataclass(frozen=True)
+class Portion(View):
+    """A part of a `split`: a range, in fractions, of a permutation that no epoch changes."""
+
+    low: float
+    high: float
+    seed: int
+
+    def bounds(self, length: int) -> tuple[int, int]:
+        return round(self.low * length), round(self.high * length)
+
+    def length(self, length: int) -> int:
+        return len(range(*self.bounds(length)))
+
+    def bind(self, here: Here, earlier: tuple[View, ...], length: int) -> Lookup:
+        permute = permutation(derive_key("split", self.seed), length)
+        start, _ = self.bounds(length)
+        return lambda indices: permute(indices + start)
+
+
+@dataclass(frozen=True)
+class Picked(View):
+    """Marks a source that is read by `Setting.picks`, and so cannot simply be iterated."""
+
+    def bind(self, here: Here, earlier: tuple[View, ...], length: int) -> Lookup:
+        return lambda indices: indices
+
+
 class Seekable(Protocol):
     def viewed(self, view: View) -> Stage: ...
 
 
 def shards_of(views: tuple[View, ...]) -> tuple[tuple[int, int], ...]:
     return tuple((view.count, view.index) for view in views if isinstance(view, Share))
+
+
+def length_through(views: tuple[View, ...], length: int) -> int:
+    for view in views:
+        length = view.length(length)
+    return length
+
+
+def traits_through(views: tuple[View, ...], runs: Runs = Runs.IN_THREAD) -> Traits:
+    seeds = tuple(view.seed for view in views if isinstance(view, Permute))
+    return Traits(runs, Order.by_seeds(*seeds), seekable=True, seeds=seeds, shards=shards_of(views))
 
 
 def beneath(stage: Stage, view: View) -> Stage | None:

@@ -6,6 +6,7 @@ docs/resume.md lays down, and nothing else.
 
 # ruff: noqa: E731
 
+import hashlib
 import itertools
 import random
 from dataclasses import dataclass, replace
@@ -25,6 +26,8 @@ class Case:
     draws: int = 0
     shards: tuple = ()
     is_sequence: bool = False
+    is_steady: bool = True  # whether it surely has the same items at the same indices in each epoch
+    splits: int = 0  # by key
     is_exact: bool = True  # or else only the items are known, and not their order
 
     def then(self, text, stage, model, **changes):
@@ -34,7 +37,11 @@ class Case:
             build=lambda n: stage(self.build(n), n),
             expect=lambda epoch, branch: list(model(self.expect(epoch, branch), epoch, branch)),
             text=f"{self.text}.{text}",
-            **{"is_sequence": False, **changes},
+            **{
+                "is_sequence": False,
+                "is_steady": self.is_steady and "draws" not in changes,
+                **changes,
+            },
         )
 
     def key(self, seed, epoch, *more, drawn=1):
@@ -236,15 +243,15 @@ def a_batch(case, rng):
     return case.then(f"batch({size}, {drop=}, {undo=})", stage, model)
 
 
-def a_bucket(case, rng):
-    size = rng.randint(1, 4)
+def a_bucket(case, rng, sizes=None):
+    size = sizes or rng.randint(1, 4)
 
     def model(items, *_):
         buckets = [[], [], []]
         for x in items:
-            bucket = buckets[(x % 7 >= 1) + (x % 7 >= 4)]
+            bucket = buckets[number := (x % 7 >= 1) + (x % 7 >= 4)]
             bucket.append(x)
-            if len(bucket) == size:
+            if len(bucket) == (sizes[number] if sizes else size):
                 yield checksum(bucket)
                 bucket.clear()
         yield from map(checksum, filter(None, buckets))
@@ -287,7 +294,7 @@ def a_skip(case, rng):
 def a_repeat(case, rng):
     epochs = rng.randint(1, 3)
     return replace(
-        case.then(f"repeat({epochs})", lambda pipe, n: pipe.repeat(epochs), None),
+        case.then(f"repeat({epochs})", lambda pipe, n: pipe.repeat(epochs), None, is_steady=False),
         expect=lambda e, b: [x for i in range(epochs) for x in case.expect(e * epochs + i, b)],
     )
 
@@ -309,6 +316,8 @@ def joined(case, other, text, join, model, drawn=0):
         f"{text}({case.text}, {other.text})",
         case.draws + other.draws + drawn,
         case.shards + other.shards,
+        is_steady=case.is_steady and other.is_steady and not drawn,
+        splits=case.splits + other.splits,
     )
 
 
@@ -339,6 +348,136 @@ def a_mix(case, rng):
     return mixed
 
 
+def an_enumerate(case, rng):
+    stage = lambda pipe, n: pipe.enumerate().map(checksum, concurrency=n)
+    return case.then("enumerate()", stage, lambda items, *_: map(checksum, enumerate(items)))
+
+
+def packed(documents, length, window=None):
+    """Give each row as a list of its segments."""
+    waiting = [list(each) for each in documents if len(each)]
+    while waiting:
+        row, room = [], length
+        while room and waiting:
+            if window is None and len(waiting[0]) > room:
+                waiting[:1] = waiting[0][:room], waiting[0][room:]
+            if not (fitting := [each for each in waiting[: window or 1] if len(each) <= room]):
+                break
+            row.append(max(fitting, key=len) if row else fitting[0])
+            waiting.remove(row[-1])
+            room -= len(row[-1])
+        yield row
+
+
+def as_row(segments, length):
+    padding = [0] * (length - sum(map(len, segments)))
+    return {
+        "tokens": [x for each in segments for x in each] + padding,
+        "segment_ids": [n for n, each in enumerate(segments, 1) for _ in each] + padding,
+        "positions": [n for each in segments for n in range(len(each))] + padding,
+    }
+
+
+def a_pack(case, rng):
+    window = rng.choice([None, None, 1, 3, 50])
+    length = rng.randint(1 if window is None else 5, 8)
+    options = {} if window is None else {"split": False, "window": window}
+    document = lambda x: list(range(x, x + x % 6))
+    digest = lambda row: checksum([int(x) for column in row.values() for x in column])
+
+    def model(items, *_):
+        return [digest(as_row(row, length)) for row in packed(map(document, items), length, window)]
+
+    stage = lambda pipe, n: pipe.map(document, concurrency=n).pack(length, **options).map(digest)
+    return case.then(f"pack({length}, {options})", stage, model)
+
+
+def a_costed_batch(case, rng):
+    size, most, cost = rng.randint(1, 4), rng.randint(4, 9), lambda x: x % 5
+
+    def model(items, *_):
+        batches = []
+        for x in items:
+            if not batches or len(batches[-1]) == size or sum(map(cost, [*batches[-1], x])) > most:
+                batches.append([])
+            batches[-1].append(x)
+        return map(checksum, batches)
+
+    stage = lambda pipe, n: pipe.batch(size, cost=cost, max_cost=most, collate=checksum)
+    return case.then(f"batch({size}, max_cost={most})", stage, model)
+
+
+def a_bucket_with_sizes(case, rng):
+    return a_bucket(case, rng, [rng.randint(1, 4) for _ in range(3)])
+
+
+def a_split(case, rng):
+    """Of a stream, which the filter makes sure of. `a_sequence` has the other kind."""
+    seed, part, by_key = (
+        rng.randrange(3),
+        rng.randrange(2),
+        not case.is_steady or rng.random() < 0.5,
+    )
+    salt = derive_key("split", seed, case.splits)
+
+    def hashed(x):
+        digest = hashlib.blake2b(b"%d" % (x % 11), digest_size=8, salt=salt.to_bytes(8)).digest()
+        return int.from_bytes(digest) % (1 << 53)
+
+    def model(items, *_):
+        numbers = map(hashed, items) if by_key else draws(salt, 0, 1 << 53)
+        return [x for x, n in zip(items, numbers, strict=False) if (n >= 3 << 51) == part]
+
+    def stage(pipe, n):
+        if by_key:
+            return pipe.split(0.75, 0.25, seed=seed, key=lambda x: x % 11)[part]
+        return pipe.filter(lambda _: True).split(0.75, 0.25, seed=seed)[part]
+
+    text = f"split({seed=}, {by_key=})[{part}]"
+    return case.then(text, stage, model, splits=case.splits + by_key)
+
+
+class Chunked(Dataset):
+    def __getitems__(self, indices):
+        return [self.items[index] for index in indices]
+
+
+def a_sequence(rng, depth=2):
+    """A sequence that is made of others, and split or shuffled as one."""
+    if not depth or rng.random() < 0.3:
+        items = range(start := rng.randrange(100), start + rng.choice([0, 1, 5, 9, 14]))
+        x, size = rng.choice([(items, None), (Dataset(items), None), (Chunked(items), 4)])
+        build = lambda n: asyncpipe.source(x, chunk_size=size)
+        case = Case(build, lambda *_: list(items), f"source({items}, {size})", is_sequence=True)
+    else:
+        case = a_chain(a_sequence(rng, depth - 1), rng, a_sequence(rng, depth - 1))
+    if rng.random() < 0.4:
+        case = a_map(case, rng)
+    if rng.random() < 0.6:
+        return case
+    seed, part = rng.randrange(3), rng.randrange(2)
+
+    def model(items, *_):
+        items, cut = permuted(derive_key("split", seed), items), round(0.75 * len(items))
+        return items[cut:] if part else items[:cut]
+
+    stage = lambda pipe, n: pipe.split(0.75, 0.25, seed=seed)[part]
+    return case.then(f"split({seed=})[{part}]", stage, model)
+
+
+def a_shuffled_sequence(rng):
+    case, seed = a_sequence(rng), rng.randrange(3)
+    if rng.random() < 0.3:
+        case = a_shard(case, rng)
+    return case.then(
+        f"shuffle(seed={seed})",
+        lambda pipe, n: pipe.shuffle(seed=seed),
+        lambda items, epoch, _: permuted(case.key(seed, epoch, drawn=0), items),
+        draws=1,
+        is_sequence=True,
+    )
+
+
 def a_timing_dependent_end(case, rng):
     match rng.randrange(3):
         case 0:
@@ -353,7 +492,7 @@ def a_timing_dependent_end(case, rng):
     return replace(ended, is_exact=False)
 
 
-STAGES = [
+FIRST_STAGES = [
     *(
         a_map,
         a_skipping_map,
@@ -367,17 +506,27 @@ STAGES = [
     *(a_batch, a_bucket, a_shard, a_take, a_skip, a_repeat, a_cache, a_prefetch),
     *(a_zip, a_chain, a_mix),
 ]
+LATER_STAGES = [an_enumerate, a_pack, a_pack, a_costed_batch, a_bucket_with_sizes, a_split, a_split]
+STAGES = FIRST_STAGES + LATER_STAGES
+LATER_SEEDS = 100_000  # those below draw from the first stages alone, and so keep their meaning
 
 
-def a_case(rng, most_stages):
-    case = a_source(rng)
+def a_case(rng, most_stages, stages=FIRST_STAGES, start=a_source):
+    case = start(rng)
     for _ in range(rng.randint(0, most_stages) or most_stages // 2):
-        case = rng.choice(STAGES)(case, rng)
+        case = rng.choice(stages)(case, rng)
     return case
+
+
+def a_later_case(rng):
+    start = rng.choice([a_source, a_sequence, a_shuffled_sequence])
+    return a_case(rng, 4, STAGES + LATER_STAGES, start)
 
 
 def case_for(seed, *, may_depend_on_timing=False):
     rng = random.Random(seed)
-    while len((case := a_case(rng, 6)).expect(0, ())) > 60:
-        pass
+    while True:
+        case = a_case(rng, 6) if seed < LATER_SEEDS else a_later_case(rng)
+        if len(case.expect(0, ())) <= 60:
+            break
     return a_timing_dependent_end(case, rng) if may_depend_on_timing and seed % 4 == 0 else case

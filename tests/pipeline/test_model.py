@@ -5,7 +5,7 @@ import json
 import anyio.lowlevel
 import pytest
 
-from .model import case_for
+from .model import LATER_SEEDS, case_for
 
 
 async def read(run, count):
@@ -52,13 +52,15 @@ async def check_resume(seed):
         assert found == rest, f"{case.text} resumed at {done} and {done + steps}"
 
 
-@pytest.mark.parametrize("first", range(0, 120, 20))
+@pytest.mark.parametrize("first", [*range(0, 120, 20), LATER_SEEDS, LATER_SEEDS + 20])
 async def test_output_is_the_models(first):
     for seed in range(first, first + 20):
         await check_output(seed)
 
 
-@pytest.mark.parametrize("first", range(1000, 1060, 10))
+@pytest.mark.parametrize(
+    "first", [*range(1000, 1060, 10), *range(LATER_SEEDS, LATER_SEEDS + 40, 10)]
+)
 async def test_a_run_saved_at_every_step_resumes_exactly_and_again(first):
     for seed in range(first, first + 10):
         await check_resume(seed)

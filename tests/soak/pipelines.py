@@ -85,7 +85,8 @@ class Subject:
         self.epoch = rng.randrange(3)
         while True:
             case = self.generators.a_source(scenario) if scenario.chance(0.4) else None
-            case = self._extend(case or model.a_source(rng), rng, scenario.pick(0, 1, 2, 3))
+            start = scenario.pick(model.a_source, model.a_source, model.a_shuffled_sequence)
+            case = self._extend(case or start(rng), rng, scenario.pick(0, 1, 2, 3))
             passing = case.expect(self.epoch, ())
             case = wired = self.tripwire.add_to(case)
             case = self._extend(case, rng, scenario.pick(0, 0, 1, 2, 3))

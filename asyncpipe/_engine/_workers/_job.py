@@ -19,6 +19,10 @@ class Follower(NamedTuple):
     step: Step
 
 
+class Spared:
+    """The class stands in for an item whose outcome nobody wants. It is itself after pickling."""
+
+
 @dataclass(frozen=True)
 class Job:
     """It is sent to each worker once."""
@@ -37,7 +41,7 @@ class Job:
         outcomes: list[Any] = []
         seconds = [0.0] * (len(self.fns) + 1)
         for index, item in enumerate(items, first):
-            outcome = self._apply(item, index, keys, seconds)
+            outcome = None if item is Spared else self._apply(item, index, keys, seconds)
             if type(outcome) is Failed and self.stops_at_failure:
                 self._collate_last(outcomes, len(outcomes) % self.batch_size, seconds)
                 return [*outcomes, outcome], seconds

@@ -11,6 +11,7 @@ from typing import Any
 from ..._coordination import await_on_loop, is_async, is_unwinding, isolated, this_task
 from ..._waiting import Stopped, clock, take_turns, time_slice
 from .._lockfree import NoOutput
+from .._positions import Replay
 from .._random import Generators
 from ._pool import Pool
 
@@ -22,7 +23,7 @@ _QUICK_CALL = 20e-6
 _CALLS_JUDGED = 64
 
 
-async def call_each(pool: Pool, rngs: Generators | None) -> None:
+async def call_each(pool: Pool, rngs: Generators | None, replay: Replay) -> None:
     calls, results, ready, on_loop = pool.calls, pool.results, pool.ready, pool.on_loop
     fn, trace, known_skips = calls.fn, pool.site.trace, results.known_skips
     is_coroutine = on_loop and is_async(fn)
@@ -31,7 +32,7 @@ async def call_each(pool: Pool, rngs: Generators | None) -> None:
     is_bare = is_coroutine and calls.timeout is None and not calls.filters
     must_complete = is_coroutine or calls.filters
     task = this_task() if on_loop else None
-    me, made, judged_at = object(), 0, clock()
+    me, made, judged_at, replayed = object(), 0, clock(), replay.end
     outcome: Any
     with pool.site.node.calls:
         pool.post_lookout()
@@ -49,6 +50,9 @@ async def call_each(pool: Pool, rngs: Generators | None) -> None:
             while True:
                 if index >= results.unwanted or index in known_skips:
                     outcome = NoOutput()
+                    break
+                if index < replayed and replay.spares(index):
+                    outcome = None
                     break
                 try:
                     outcome = fn(item) if rngs is None else fn(item, rngs.take(index))

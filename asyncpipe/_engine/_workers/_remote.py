@@ -24,9 +24,10 @@ from ..._offload import (
 from ..._waiting import Signal, Stop, Stopped, clock, stoppable
 from .._calls import Failed
 from .._lockfree import NoOutput
+from .._positions import Replay
 from .._weighing import weigh
 from ._chunking import ChunkSize
-from ._job import Follower, Job
+from ._job import Follower, Job, Spared
 from ._local import back_off, within
 from ._pool import Pool, Work
 
@@ -35,7 +36,9 @@ logger = logging.getLogger("asyncpipe")
 _PIECES = 16  # into which a chunk is cut to find the item that made all of it fail
 
 
-def submit_chunks(pool: Pool, key: int | None, followers: tuple[Follower, ...]) -> Work:
+def submit_chunks(
+    pool: Pool, key: int | None, followers: tuple[Follower, ...], replay: Replay
+) -> Work:
     remote = pool.site.node.keep(_Remote, lambda: _Remote(pool, followers))
     keys = [key, *(step.key for _, step in followers if step.batch_size is None)]
     pool.site.life.at_stop(remote.freed.wake_all)
@@ -44,7 +47,7 @@ def submit_chunks(pool: Pool, key: int | None, followers: tuple[Follower, ...]) 
     async def work() -> None:
         # It runs no user code, and has calls to look after at a stop.
         with stoppable(None), pool.site.node.calls:
-            await _Driver(pool, remote, keys).work()
+            await _Driver(pool, remote, keys, replay).work()
 
     return work
 
@@ -129,19 +132,23 @@ class _Jammed(Exception):
 
 
 class _Driver:
-    def __init__(self, pool: Pool, remote: _Remote, keys: list[int | None]) -> None:
+    def __init__(self, pool: Pool, remote: _Remote, keys: list[int | None], replay: Replay) -> None:
         self._pool = pool
         self._remote = remote
         self._timeout = remote.patience
         self._arrived = Signal()
         self._is_warm = False
         self._keys = keys
+        self._replay = replay
         pool.site.life.at_stop(self._arrived.wake_all)
 
     async def work(self) -> None:
         pool = self._pool
         while (claim := await pool.claim_chunk(self._remote.job.batch_size)) is not None:
             first, items = claim
+            if first < self._replay.end:
+                spares = self._replay.spares
+                items = [Spared if spares(n) else item for n, item in enumerate(items, first)]
             try:
                 await self._settle(first, items, tries=1, collate=True)
             except _Jammed:

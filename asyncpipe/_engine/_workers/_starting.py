@@ -6,7 +6,7 @@ from functools import partial
 from .._calls import Calls
 from .._lockfree import Handoff
 from .._output import Output
-from .._positions import Position
+from .._positions import Position, Replay
 from .._random import Generators
 from .._site import Site
 from .._stock import Stock
@@ -23,12 +23,13 @@ def start_workers(
     key: int | None,
     saved: Position,
     followers: tuple[Follower, ...],
+    replay: Replay,
 ) -> tuple[Handoff, Callable[[int], Position]]:
     """Return the queue that the workers fill, and the function that locates its items."""
     pool = Pool(site, source, calls, saved)
     # Only a call in another thread than its worker's can be given up on.
     if pool.on_loop or (calls.executor is None and calls.timeout is None):
-        pool.start(partial(call_each, pool, None if key is None else Generators(key)))
+        pool.start(partial(call_each, pool, None if key is None else Generators(key), replay))
     else:
-        pool.start(submit_chunks(pool, key, followers))
+        pool.start(submit_chunks(pool, key, followers, replay))
     return pool.outlet, pool.results.locate

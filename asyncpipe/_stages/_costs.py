@@ -1,0 +1,86 @@
+"""`batch` with a `max_cost`."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from .._engine import Chunks, Here, Runs, Trail, Traits, position
+from .._waiting import now
+from ._batches import Batch
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CostedBatch(Batch):
+    cost: Callable[[Any], Any]
+    max_cost: float
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {**super().settings, "max_cost": self.max_cost}
+
+    @property
+    def length(self) -> float | None:
+        return math.inf if self.inputs[0].length == math.inf else None
+
+    @property
+    def traits(self) -> Traits:
+        return super().traits._replace(runs=Runs.IN_THREAD, sifts=True)
+
+    async def start(self, here: Here) -> Chunks:
+        source, given = here.input(), here.first
+        trail = Trail(given, first := source.first)  # the input with which a batch starts
+        here.locate = lambda index: position(index, source.mark(trail.at(index)[1]))
+        batch: list[Any] = []
+        total = due = 0.0
+
+        def emit() -> tuple[Any]:
+            nonlocal batch, total, first, given
+            items, batch, total = batch, [], 0.0
+            collated = here.call(self.collate, items, first)
+            trail.add(given := given + 1, first := first + len(items))
+            return (collated,)
+
+        if self.max_wait is not None:
+            source.read_ahead(self.size)
+        timeout = None
+        try:
+            while (chunk := await source.next_chunk(timeout)) is not None:
+                is_due = timeout is not None
+                for item in chunk:
+                    cost, is_due = self._cost_of(here, item, first + len(batch)), False
+                    if total + cost > self.max_cost:
+                        yield emit()
+                    if not batch and self.max_wait is not None:
+                        due = now() + self.max_wait
+                    batch.append(item)
+                    total += cost
+                    if len(batch) == self.size:
+                        yield emit()
+                if is_due:
+                    yield emit()
+                timeout = max(0.0, due - now()) if batch and self.max_wait is not None else None
+        except Exception as error:  # the items before a failing one are delivered first
+            if batch and self._is_kept(total):
+                here.flush_for(error)
+                yield emit()
+            raise
+        if batch and self._is_kept(total):
+            yield emit()
+
+    def _is_kept(self, total: float) -> bool:
+        """Whether the last batch, which is short of `size`, is delivered."""
+        return not self.drop_remainder or total == self.max_cost
+
+    def _cost_of(self, here: Here, item: Any, index: int) -> float:
+        cost = here.call(self.cost, item, index)
+        if type(cost) is not int and not isinstance(cost, numbers.Real):
+            error = TypeError(f"an item's cost must be a number, got {cost!r}")
+            raise here.blame(error, index, item)
+        if not 0 <= float(cost) <= self.max_cost:
+            rule = f"an item's cost must be from 0 to max_cost ({self.max_cost:.15g}), got {cost!r}"
+            raise here.blame(ValueError(rule), index, item)
+        return float(cost)

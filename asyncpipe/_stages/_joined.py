@@ -1,0 +1,88 @@
+"""A `chain` of sequences as one sequence, for the stages that need to index it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from itertools import accumulate, pairwise
+from typing import Any
+
+from .._engine import Here, Indices, Items, Picks, Stage, Traits, position
+from ._combine import Chain
+from ._indexing import blocks, picks_of, with_gaps
+from ._select import Shard, Sliced
+from ._views import Picked, View, beneath, length_through, traits_through
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Joined(Stage):
+    """Each input is told which of its items will be wanted, so its maps work ahead as ever."""
+
+    kind = "chain"
+    views: tuple[View, ...] = ()
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"then": [view.settings for view in self.views]}
+
+    @property
+    def length(self) -> int:
+        return length_through(self.views, self._ends()[-1])
+
+    @property
+    def traits(self) -> Traits:
+        return traits_through(self.views)
+
+    def viewed(self, view: View) -> Stage:
+        return replace(self, views=(*self.views, view))
+
+    def start(self, here: Here) -> Items:
+        here.locate = position  # the inputs need none, as their picks start where this pass does
+        return with_gaps(here, self._gather(here))
+
+    def _gather(self, here: Here) -> Items:
+        import numpy as np
+
+        ends = self._ends()
+        picks = lru_cache(16)(picks_of(here, self.views, ends[-1]))  # every input asks for each
+        sources = [
+            iter(here.input_at(None, number, picks=partial(_within, picks, *span)))
+            for number, span in enumerate(pairwise([0, *ends]))
+        ]
+        bounds = np.array(ends, np.uint64)
+        for indices in blocks(here, picks):
+            for number in bounds.searchsorted(indices, "right").tolist():
+                yield next(sources[number])
+
+    def _ends(self) -> list[int]:
+        return list(accumulate(int(stage.length or 0) for stage in self.inputs))
+
+
+def _within(picks: Picks, start: int, stop: int, number: int) -> Indices | None:
+    if (indices := picks(number)) is None:
+        return None
+    own: Indices = indices[(indices >= start) & (indices < stop)] - start
+    return own
+
+
+def rearranged(stage: Stage, view: View) -> Stage | None:
+    """`beneath`, which also reaches through chains.
+
+    `shard`, `take` and `skip` do without it, since their states after a chain are a stream's.
+    """
+    return None if (joined := _with_chains_joined(stage)) is None else beneath(joined, view)
+
+
+def _with_chains_joined(stage: Stage) -> Stage | None:
+    if stage.traits.seekable:
+        return stage
+    if isinstance(stage, Chain):
+        inputs = [rearranged(each, Picked()) for each in stage.inputs]
+        return None if None in inputs else Joined(tuple(filter(None, inputs)))
+    if isinstance(stage, Shard):
+        return rearranged(stage.inputs[0], stage.share)
+    if isinstance(stage, Sliced):
+        return rearranged(stage.inputs[0], stage.part)
+    if stage.traits.one_to_one and (source := _with_chains_joined(stage.inputs[0])):
+        return replace(stage, inputs=(source,))
+    return None
