@@ -2,12 +2,15 @@
 
 import abc
 import dataclasses
+import logging
 from collections.abc import Generator
 from typing import Any, NamedTuple
 
 from .._checks import integer
 from .._errors import DataError
 from .._storage import File
+
+logger = logging.getLogger("asyncpipe")
 
 MAX_RECORD_BYTES = 256 * 1024 * 1024
 
@@ -45,8 +48,15 @@ class Format(abc.ABC):
     def settings(self) -> dict[str, Any]:
         """The options that decide which records come out, as JSON, the same in every process."""
         # Options that are not set are left out, so that adding one keeps old states valid.
-        given = {name: _as_json(value) for name, value in vars(self).items() if value is not None}
+        options = vars(self) | {"_warned": None}
+        given = {name: _as_json(value) for name, value in options.items() if value is not None}
         return {"format": type(self).__name__, **given}
+
+    def _warn_once(self, topic: str, message: str) -> None:
+        """Log `message`, unless this reader has spoken of `topic` for any file or epoch."""
+        mine = object()
+        if vars(self).setdefault("_warned", {}).setdefault(topic, mine) is mine:
+            logger.warning("%s", message)
 
     def _set(self, **options: Any) -> None:
         vars(self).update(options)

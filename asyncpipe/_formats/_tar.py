@@ -19,7 +19,16 @@ _PAX_TYPES = (tarfile.XHDTYPE, tarfile.SOLARIS_XHDTYPE)
 _EXTENSIONS = (*_PAX_TYPES, tarfile.XGLTYPE, tarfile.GNUTYPE_LONGNAME, tarfile.GNUTYPE_LONGLINK)
 _MAX_EXTENSION_BYTES = 1024 * 1024
 _MAX_MEMBERS = 1_000_000
+_KEYS_KEPT = 50_000
 _PAX_RECORD = re.compile(rb"(\d{1,8}) ([^=]+)=")
+_UNSORTED = (
+    "comes back after other keys, so its members are in separate samples. "
+    "Write the archive in order, as `tar --sort=name` does"
+)
+_LINKED = (
+    "is a hard link and is passed over, so its sample lacks it. "
+    "Store a copy, as `tar --hard-dereference` does"
+)
 
 
 class _FramingError(Exception):
@@ -30,7 +39,8 @@ class _Member(NamedTuple):
     name: str
     size: int
     offset: int  # of its first header
-    is_sparse: bool
+    is_sparse: bool = False
+    is_hard_link: bool = False
 
 
 @dataclasses.dataclass
@@ -39,6 +49,21 @@ class _Sample:
     offset: int
     size: int = 0
     is_bad: bool = False
+
+
+class _Keys:
+    """Remembers an archive's first keys and its latest, so that memory stays bounded."""
+
+    def __init__(self) -> None:
+        self._first: set[int] = set()
+        self._latest = self._first
+
+    def comes_back(self, key: str) -> bool:
+        known = (code := hash(key)) in self._first or code in self._latest
+        if len(self._latest) == _KEYS_KEPT:
+            self._latest = set()
+        self._latest.add(code)
+        return known
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -57,6 +82,7 @@ class Tar(Format):
     def _blocks(self, stream: Stream) -> Blocks:
         done: list[_Sample] = []
         sample: _Sample | None = None
+        keys = _Keys()
 
         def flush() -> Blocks:
             if done:
@@ -70,10 +96,15 @@ class Tar(Format):
                     sample = None
                     yield from flush()
                     continue
+                if member.is_hard_link:
+                    self._warn_once(_LINKED, f"{stream.file.path}: {member.name!r} {_LINKED}")
+                    continue
                 match = None if _RESERVED.match(member.name) else _NAME.fullmatch(member.name)
                 if match and not (sample and sample.record["__key__"] == match[1]):
                     done += [sample] if sample and not sample.is_bad else []
                     sample = _Sample({"__key__": match[1]}, member.offset)
+                    if keys.comes_back(match[1]):
+                        self._warn_once(_UNSORTED, f"{stream.file.path}: {match[1]!r} {_UNSORTED}")
                 # What is finished goes out before a read that may have to wait.
                 if stream.ready < member.size + 2 * _BLOCK or _size(done) >= CHUNK:
                     yield from flush()
@@ -130,7 +161,7 @@ def _parse_header(block: bytes, offset: int) -> tarfile.TarInfo:
 
 
 def _members(stream: Stream) -> Iterator[_Member | None]:
-    """Yield each regular file, with the stream at its data, of which any part may then be read.
+    """Yield each file and hard link, with the stream at its data, of which any part may be read.
 
     None marks the end of an archive, to which another may have been joined.
 
@@ -162,6 +193,8 @@ def _members(stream: Stream) -> Iterator[_Member | None]:
                 yield _Member(name, size, start, is_sparse)
         else:
             size = 0
+            if info.islnk():
+                yield _Member(extended.get("path", info.name), 0, start, is_hard_link=True)
         if not stream.skip_to(data_offset + size + -size % _BLOCK):
             raise _FramingError(f"the archive is cut short in {info.name!r}", start)
         if info.type not in _EXTENSIONS:

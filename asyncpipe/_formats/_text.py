@@ -32,10 +32,16 @@ class Text:
     _ENDS: tuple[bytes, ...] = (b"\n", b"\r")
 
     def __init__(
-        self, stream: Stream, limit: int, encoding: str | None, *, keep_ends: bool = False
+        self,
+        stream: Stream,
+        limit: int,
+        encoding: str | None,
+        *,
+        keep_ends: bool = False,
+        quote: str = '"',
     ) -> None:
         self._stream, self._limit, self._keep_ends = stream, limit, keep_ends
-        self._dropped_quotes = 0
+        self._quote, self._dropped_quotes = quote.encode(), 0
         self._open(encoding)
 
     def cursor(self, run: Run, index: int = 0) -> Cursor:
@@ -74,7 +80,7 @@ class Text:
         while data := stream.read():
             if dropping:
                 head = self._split_bytes(data)[0]
-                self._dropped_quotes += head.count(b'"')
+                self._dropped_quotes += head.count(self._quote)
                 dropping, after_cr = not head.endswith(self._ENDS), head.endswith(b"\r")
                 data = data[len(head) :]
                 offset = stream.offset - len(data)
@@ -90,7 +96,7 @@ class Text:
             parts.append(data)
             size += len(data)
             if size > self._limit + 1:  # one more may be the CR of a line end
-                self._dropped_quotes += sum(part.count(b'"') for part in parts)
+                self._dropped_quotes += sum(part.count(self._quote) for part in parts)
                 parts, size, dropping = [], 0, True
                 yield None, offset, False
         if size and not stream.damage:
@@ -120,7 +126,7 @@ class Text:
             if good:
                 yield self._run(good, line + start, offset, start, dropped_lf and not start)
             good, start = [], index + 1
-            self._dropped_quotes += raw[index].count(b'"')
+            self._dropped_quotes += raw[index].count(self._quote)
             yield self.error(line + index, cause)
         if good:
             yield self._run(good, line + start, offset, start, dropped_lf and not start)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict, Unpack
 
 from .. import _checks
@@ -58,7 +58,9 @@ def read_csv(
     header: bool = True,
     columns: Sequence[str | int] | None = None,
     types: Callable[[str], Any] | Mapping[Any, Callable[[str], Any]] | None = None,
+    missing: Iterable[str] = (),
     delimiter: str | None = None,
+    quotechar: str | None = "auto",
     decimal: str | None = None,
     skip_rows: int | None = None,
     encoding: str | None = None,
@@ -73,6 +75,8 @@ def read_csv(
         "columns": columns,
         "types": types,
         "decimal": decimal,
+        "quotechar": quotechar,
+        "missing": missing,
         "skip_rows": skip_rows,
         "encoding": encoding,
     }

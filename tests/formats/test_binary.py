@@ -7,6 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from asyncpipe import read_fixed_length, read_parquet, read_tar, read_tfrecord
+from asyncpipe._formats import _tar
 from asyncpipe._formats._fixed import WholeFile
 from asyncpipe._storage import local_file
 from asyncpipe.formats import TFRecordWriter
@@ -106,6 +107,30 @@ def test_tar_members_are_grouped_into_samples(write, variant):
         {"__key__": "../outside", "pkl": b"stays bytes"},
     ]
     assert [each for each in path.parents[1].rglob("*") if each.is_file()] == [path]
+
+
+def test_a_key_that_comes_back_is_reported_once(write, caplog, monkeypatch):
+    monkeypatch.setattr(_tar, "_KEYS_KEPT", 4)
+    assert len(list(read_tar(write(tar_bytes([(f"{key}.x", b"") for key in "abcdefghij"]))))) == 10
+    assert not caplog.messages
+    for keys in ("aba", "abcdefghija", "abcdefghijki", "abab"):
+        caplog.clear()
+        path = write(tar_bytes([(f"{key}.x{at}", b"") for at, key in enumerate(keys)]))
+        assert [sample["__key__"] for sample in read_tar(path).repeat(2)] == list(keys * 2)
+        (message,) = caplog.messages
+        assert f"{path}: {next(k for k in keys if keys.count(k) > 1)!r} comes back" in message
+
+
+def test_a_hard_link_is_reported_once(tmp_path, write, caplog):
+    write("cat", "a.cls")
+    with tarfile.open(tmp_path / "data.tar", "w") as archive:
+        archive.add(tmp_path / "a.cls", "a.cls")
+        for name in ("b.cls", "c.cls"):
+            (tmp_path / name).hardlink_to(tmp_path / "a.cls")
+            archive.add(tmp_path / name, name)
+    assert list(read_tar(tmp_path / "data.tar")) == [{"__key__": "a", "cls": b"cat"}]
+    (message,) = caplog.messages
+    assert "'b.cls' is a hard link" in message
 
 
 def test_joined_and_empty_tars(write):

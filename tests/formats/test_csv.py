@@ -2,6 +2,7 @@ import csv
 import decimal
 from importlib import resources
 
+import numpy as np
 import pytest
 
 from asyncpipe import read_csv
@@ -110,6 +111,8 @@ def test_the_digits_of_scikit_learn():
         (" 12.0", int, None, 12),
         ("0,1", decimal.Decimal, None, decimal.Decimal("0.1")),
         ("FALSE", bool, None, False),
+        ("False", np.bool_, None, False),
+        ("yes", np.bool_, None, True),
         ("1,5", str, ",", "1,5"),
     ],
 )
@@ -124,7 +127,12 @@ def test_typed_cells(write, cell, kind, mark, value):
         ("a;b\n1,234;1\n", {"types": float}, "decimal=", {"decimal": ","}, {"a": 1.234, "b": 1}),
         ("a;b\n1.234;1,5\n", {"types": float}, "decimal=", {"decimal": ","}, {"a": 1234, "b": 1.5}),
         ("a\n1.000\n", {"types": int}, "decimal=", {"decimal": "."}, {"a": 1}),
-        ("a,a,b\n1,2,3\n", {}, "duplicate.*columns=", {"columns": ["b"]}, {"b": "3"}),
+        ("a,b,\n1,2,3\n", {}, "no name.*columns=", {"columns": ["b"]}, {"b": "2"}),
+        ("a,b,\n1,2,3\n", {}, "its position", {"columns": [0, 2]}, {"a": "1", "": "3"}),
+        ("# Made today\nname\nAnn\n", {}, "skip_rows=1", {"skip_rows": 1}, {"name": "Ann"}),
+        ("#today\nage\n31\n", {}, "skip_rows=1", {"skip_rows": 1}, {"age": "31"}),
+        ("# a, b\n# c\n\nname\nAnn\n", {}, "skip_rows=3", {"skip_rows": 3}, {"name": "Ann"}),
+        ("# of legs\nfour\n", {}, "skip_rows=0", {"skip_rows": 0}, {"# of legs": "four"}),
         ("a,b;c\n1,2;3\n", {}, "delimiter=", {"delimiter": ";"}, {"a,b": "1,2", "c": "3"}),
         ("1,5;2,5\n", {"header": False}, "delimiter=", {"decimal": ","}, ("1,5", "2,5")),
         ("tags\na|b\nc|d\n", {}, "skip_rows=0", {"skip_rows": 0}, {"tags": "a|b"}),
@@ -204,6 +212,11 @@ def test_a_converter_cannot_end_the_file(write):
         ({"types": {"a": int}, "header": False}, ValueError),
         ({"delimiter": "::"}, ValueError),
         ({"decimal": ";"}, ValueError),
+        ({"quotechar": ""}, ValueError),
+        ({"quotechar": False}, TypeError),
+        ({"quotechar": "|", "delimiter": "|"}, ValueError),
+        ({"missing": "NA"}, TypeError),
+        ({"missing": [-999]}, TypeError),
         ({"skip_rows": -1}, ValueError),
     ],
 )

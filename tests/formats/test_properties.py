@@ -77,7 +77,8 @@ def test_csv_reads_back_what_the_csv_module_wrote(write, read_size, encoding):
         writer.writeheader()
         writer.writerows(rows)
         read_size(rng.choice([1, 3, 16, 1000]))
-        assert check_every_cursor(Csv(), write(text.getvalue().encode(encoding))) == rows
+        kind = Csv(quotechar='"' if writer.writer.dialect.delimiter == "\t" else "auto")
+        assert check_every_cursor(kind, write(text.getvalue().encode(encoding))) == rows
 
 
 def test_long_csv_with_bad_rows_resumes_from_every_block(write, read_size):
@@ -91,7 +92,9 @@ def test_long_csv_with_bad_rows_resumes_from_every_block(write, read_size):
         assert sum(map(is_error, found)) == sum(row in rows[-3:] for row in chosen)
 
 
-@pytest.mark.parametrize("kind", [Csv(), Csv(header=False, types=float), JsonLines()], ids=repr)
+@pytest.mark.parametrize(
+    "kind", [Csv(), Csv(header=False, types=float), Csv(quotechar=None), JsonLines()], ids=repr
+)
 def test_any_text_gives_records_or_data_errors_however_the_reads_fall(write, read_size, kind):
     rng = random.Random(0)
     pieces = [b"a", b"1", b"1", b'"', b",", b",", b";", b"\n", b"\n", b"\r", b" ", b"\xff", b"#"]

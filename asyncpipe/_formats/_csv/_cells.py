@@ -2,6 +2,7 @@
 
 import numbers
 import re
+import sys
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -19,6 +20,8 @@ _GRAMMARS = {
 _TO_PYTHON = {
     mark: str.maketrans(mark, ".", other + _SPACES) for mark, other in _OTHER_MARK.items()
 }
+# A whole line such as "1.250", which is 1250 where the decimal mark is a comma.
+_MAY_BE_THOUSANDS = re.compile(r"\n[^\S\n]*[-+\u2212]?[1-9]\d{0,2}\.\d{3}[^\S\n]*\n")
 _TRUTH = dict.fromkeys(["true", "t", "yes", "y", "1"], True)
 _TRUTH |= dict.fromkeys(["false", "f", "no", "n", "0"], False)
 
@@ -35,17 +38,43 @@ def has_decimal_commas(cells: Iterable[str]) -> bool:
 
 
 class Cells:
-    """Converts one column. `mixed` says that the file has been seen to use decimal commas."""
+    """Converts one column, whose first cells are `sample`.
 
-    def __init__(self, kind: Converter, decimal: str | None, mixed: bool) -> None:
-        self._kind, self._decimal = kind, decimal
-        self._is_number = is_number_type(kind)
+    `mixed` says that the file's first rows have decimal commas. If they have none, the first cell
+    to hint at a mark decides for its column, and a later one that hints at the other is an error.
+    So knowing the mark early changes nothing, and rows may be converted twice.
+    """
+
+    def __init__(
+        self,
+        kind: Converter | None,
+        decimal: str | None,
+        missing: frozenset[str],
+        mixed: bool,
+        sample: Iterable[str],
+    ) -> None:
+        self._kind, self._decimal, self._missing = kind or str, decimal, missing
+        self._is_number = is_number_type(self._kind)
         self._is_integer = isinstance(kind, type) and issubclass(kind, numbers.Integral)
         self._doubts_points = mixed or self._is_integer
-        self.one: Converter = self._number if self._is_number else _truth if kind is bool else kind
+        self._trusts_points = self._is_number and not (decimal or self._doubts_points)
+        self._early_mark = next(filter(None, map(_hinted_mark, sample)), None)
+        self.late_mark: str | None = None
+        self._convert = self._number if self._is_number else _converter(self._kind)
 
-    def many(self, cells: Sequence[str]) -> list[Any]:
-        if self._is_number:
+    def one(self, cell: str) -> Any:
+        return None if cell in self._missing else self._convert(cell)
+
+    def many(self, cells: Sequence[str]) -> Sequence[Any]:
+        if not self._missing or self._missing.isdisjoint(cells):
+            return self._many(cells)
+        values = iter(self._many([cell for cell in cells if cell not in self._missing]))
+        return [None if cell in self._missing else next(values) for cell in cells]
+
+    def _many(self, cells: Sequence[str]) -> Sequence[Any]:
+        if self._kind is str:
+            return cells
+        if self._is_number and not self._has_news(cells):
             # Most columns hold only what Python itself reads, and reads the same way.
             points_differ = self._decimal == "," or (self._doubts_points and not self._decimal)
             if self._is_integer or not (points_differ and "." in "".join(cells)):
@@ -55,7 +84,22 @@ class Cells:
                 except (ValueError, ArithmeticError):
                     pass
         # Not `map`, which would take a converter's StopIteration for the end of the column.
-        return [self.one(cell) for cell in cells]
+        return [self._convert(cell) for cell in cells]
+
+    def _has_news(self, cells: Sequence[str]) -> bool:
+        """Whether a point among the cells would decide the column's mark, or go against it."""
+        if not self._trusts_points or "." in (self._early_mark, self.late_mark):
+            return False
+        return _MAY_BE_THOUSANDS.search("\n".join(["", *cells, ""])) is not None
+
+    def _check_mark(self, mark: str) -> None:
+        if not (known := self._early_mark or self.late_mark):
+            self.late_mark = mark
+        elif mark != known:
+            raise ValueError(
+                "the column has both decimal commas and numbers such as 1.250, which may mean "
+                "1250: pass decimal='.' or decimal=','"
+            )
 
     def _number(self, cell: str) -> Any:
         text = cell.strip().replace("\u2212", "-")
@@ -66,6 +110,8 @@ class Cells:
             )
         if not readings and self._decimal == "," and "." in text:
             raise ValueError("it is not a number with decimal=','")
+        if self._trusts_points and (mark := _hinted_mark(text)):
+            self._check_mark(mark)
         text = readings[0] if readings else text
         return self._kind(re.sub(r"\.0*$", "", text) if self._is_integer else text)
 
@@ -75,8 +121,26 @@ def _readings(text: str, marks: str) -> dict[str, str]:
     return {text.translate(_TO_PYTHON[m]): m for m in marks if _GRAMMARS[m].fullmatch(text)}
 
 
+def _hinted_mark(cell: str) -> str | None:
+    """A point that is only presumed to be the decimal mark, or a comma that has to be it."""
+    if _MAY_BE_THOUSANDS.fullmatch(f"\n{cell}\n"):
+        return "."
+    if "," not in cell and cell.count(".") < 2:
+        return None
+    text = cell.strip().replace("\u2212", "-")
+    return "," if list(_readings(text, ".,").values()) == [","] else None
+
+
+def _converter(kind: Callable[[Any], Any]) -> Converter:
+    """`bool` itself would make True of "false", and so would numpy's."""
+    if kind is bool:
+        return _truth
+    if kind is getattr(sys.modules.get("numpy"), "bool_", None):
+        return lambda cell: kind(_truth(cell))
+    return kind
+
+
 def _truth(cell: str) -> bool:
-    """`bool` itself would make True of "false"."""
     try:
         return _TRUTH[cell.strip().lower()]
     except KeyError:

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ._rows import Dialect
+from ._dialect import Dialect, joined_by_quotes
 from ._sample import ENOUGH_ROWS, Sample
 
 _NUMBER = re.compile(r"\s*[-+]?[\d.,]*\d([eE][-+]?\d+)?\s*")
@@ -36,7 +36,7 @@ class Row(NamedTuple):
     @property
     def width(self) -> int:
         """The number of cells, but for empty ones at the end."""
-        return max((at + 1 for at, cell in enumerate(self.cells) if cell.strip()), default=0)
+        return next((n for n in range(len(self.cells), 0, -1) if self.cells[n - 1].strip()), 0)
 
 
 class Layout(NamedTuple):
@@ -61,6 +61,8 @@ class Hints(NamedTuple):
 
     header: bool
     delimiter: str | None
+    quote: str | None
+    may_be_unquoted: bool  # if its delimiter is a tab
     decimal: str | None
     skip_rows: int | None
     is_tsv: bool
@@ -68,15 +70,35 @@ class Hints(NamedTuple):
 
 
 def find_layout(sample: Sample, hints: Hints) -> Layout:
+    """Find the dialect and the table's first rows, or raise `LayoutError` if that is a guess."""
+    layout = _best_layout(sample, hints)
+    if layout.rows and hints.header and hints.skip_rows is None:
+        layout = _below_comments(sample, layout, hints)
+    if layout.is_doubtful:
+        start = layout.rows[0].start
+        raise LayoutError(
+            "this line has more fields than those above it: if it is the header, under a title, "
+            f"pass skip_rows={start}; if the file has one column, pass skip_rows=0",
+            start,
+        )
+    if layout.rows and hints.may_be_unquoted and layout.dialect.delimiter == "\t":
+        layout = _wary_of_quotes(sample, layout, hints)
+    return layout
+
+
+def _best_layout(sample: Sample, hints: Hints) -> Layout:
     """Choose the delimiter that explains the most rows. Where two do as well, refuse."""
     if hints.delimiter:
-        layouts = [_layout(sample, Dialect(hints.delimiter), hints)]
-    else:
-        layouts = [
-            _layout(sample, _dialect(sample, each), hints) for each in _candidates(sample, hints)
-        ]
-    best = max(layout.fit for layout in layouts)
-    tied = [layout for layout in layouts if layout.fit == best] if best else layouts[:1]
+        return _layout(sample, Dialect(hints.delimiter, hints.quote), hints)
+    layouts = [
+        _layout(sample, _spaced(sample, Dialect(delimiter, hints.quote)), hints)
+        for delimiter in _candidates(sample, hints)
+        if delimiter != hints.quote
+    ]
+    is_explained = any(layout.fit == len(layout.rows) for layout in layouts)
+    fits = [_fit(sample, layout, hints, is_explained) for layout in layouts]
+    best = max(fits)
+    tied = [layout for layout, fit in zip(layouts, fits, strict=True) if fit == best]
     preferences: list[Callable[[Layout], bool]] = [
         lambda layout: hints.has_names(layout.rows[0].cells),
         lambda layout: layout.dialect.delimiter != hints.decimal,
@@ -85,25 +107,58 @@ def find_layout(sample: Sample, hints: Hints) -> Layout:
     ]
     for prefer in preferences if best else ():
         tied = list(filter(prefer, tied)) or tied
-    layout = tied[0]
-    if len(tied) > 1:
+    if best and len(tied) > 1:
         both = " or ".join(f"delimiter={each.dialect.delimiter!r}" for each in tied)
-        raise LayoutError(f"the delimiter is ambiguous: pass {both}", layout.rows[0].start)
-    if layout.is_doubtful:
-        start = layout.rows[0].start
-        raise LayoutError(
-            "this line has more fields than those above it: if it is the header, under a title, "
-            f"pass skip_rows={start}; if the file has one column, pass skip_rows=0",
-            start,
-        )
-    return layout
+        raise LayoutError(f"the delimiter is ambiguous: pass {both}", tied[0].rows[0].start)
+    return tied[0]
+
+
+def _fit(sample: Sample, layout: Layout, hints: Hints, is_explained: bool) -> int:
+    """Quotation marks that are text must not make tabs lose to the commas in that text."""
+    may_be_unquoted = hints.may_be_unquoted and layout.dialect.delimiter == "\t"
+    if may_be_unquoted and (layout.fit or not (is_explained or layout.rows[0].cells)):
+        return max(layout.fit, _layout(sample, layout.dialect._replace(quote=None), hints).fit)
+    return layout.fit
+
+
+def _wary_of_quotes(sample: Sample, layout: Layout, hints: Hints) -> Layout:
+    first = layout.rows[0]
+    widths = Counter(
+        len(row.cells) for row in layout.rows if row.cells and row.end - row.start == 1
+    )
+    width = max(widths, key=widths.__getitem__, default=len(first.cells))
+    dialect = layout.dialect._replace(unquoted_width=width)
+    lines = sample.lines[first.start - sample.passed : first.end - sample.passed]
+    if hints.header and first.cells and len(lines) > 1 and dialect.may_be_rows(lines):
+        raise LayoutError(joined_by_quotes(first.end), first.start)
+    return layout._replace(dialect=dialect)
+
+
+def _below_comments(sample: Sample, layout: Layout, hints: Hints) -> Layout:
+    """Above a single column, a comment has the shape of a header, so its words must tell."""
+    lines = [sample.lines[row.start - sample.passed] for row in layout.rows]
+    count = next((at for at, line in enumerate(lines) if not line.startswith("#")), 0)
+    first, (header, *data) = layout.rows[0], layout.rows[count:]
+    if not count or layout.fit > 1 or len(header.cells) != 1 or hints.has_names(first.cells):
+        return layout
+    if hints.has_names(header.cells):
+        return Layout(layout.dialect, [header, *data])
+    is_name = len(lines[0].split()) == 1 and not (data and data[0].numbers)
+    if count == 1 and (header.numbers or is_name):
+        return layout
+    raise LayoutError(
+        f"if this line is a comment above the header, pass skip_rows={header.start}; "
+        f"if it is the header, pass skip_rows={first.start}",
+        first.start,
+    )
 
 
 def _candidates(sample: Sample, hints: Hints) -> str:
     """The delimiters to try. The first serves for a file of one column."""
     if hints.decimal == ",":
         # With no header and no quotes to show otherwise, every comma is a decimal one.
-        return ";\t|" + "," * (hints.header or any('"' in line for line in sample.lines))
+        has_quotes = any(hints.quote in line for line in sample.lines) if hints.quote else False
+        return ";\t|" + "," * (hints.header or has_quotes)
     return "\t,;|" if hints.is_tsv else ",;\t|"
 
 
@@ -114,11 +169,11 @@ def _rows(sample: Sample, dialect: Dialect) -> list[Row]:
     ]
 
 
-def _dialect(sample: Sample, delimiter: str) -> Dialect:
+def _spaced(sample: Sample, dialect: Dialect) -> Dialect:
     """A space after the delimiter is part of it, if every row has one."""
-    rows = [row.cells[1:] for row in _rows(sample, Dialect(delimiter)) if row.cells[1:]]
+    rows = [row.cells[1:] for row in _rows(sample, dialect) if row.cells[1:]]
     is_spaced = bool(rows) and all(any(cell[:1] == " " for cell in row) for row in rows)
-    return Dialect(delimiter, is_spaced and all(cell[:1] in " " for cell in rows[0]))
+    return dialect._replace(skip_spaces=is_spaced and all(cell[:1] in " " for cell in rows[0]))
 
 
 def _layout(sample: Sample, dialect: Dialect, hints: Hints) -> Layout:
