@@ -2,6 +2,7 @@
 
     python -m benchmarks.serving_load [none] [batched] [asyncpipe]   # at 1, 16 and 128 clients
     python -m benchmarks.serving_load --overload                     # at twice the capacity
+    python -m benchmarks overload                                    # the same, against its target
 
 The app and the model stay the same; only what stands between them changes. The server gets a
 process of its own, and the clients share this one. Every vector is checked to have arrived whole.
@@ -9,7 +10,10 @@ process of its own, and the clients share this one. Every vector is checked to h
 
 import argparse
 import asyncio
+import atexit
+import collections
 import contextlib
+import functools
 import itertools
 import json
 import random
@@ -21,30 +25,47 @@ import sys
 from pathlib import Path
 from time import perf_counter
 
+from .harness import AtLeast, Figure
+
 ROOT = Path(__file__).parents[1]
 CONTENDERS = ("none", "batched", "asyncpipe")
+BATCH = 16  # as in the example
+GIVE_UP = 0.5  # seconds, under overload
 WORDS = ("the", "a", "river", "bank", "opens", "early", "green", "train", "leaves", "of", "city")
+
+
+def make_texts():
+    rng = random.Random(0)
+    return [" ".join(rng.choices(WORDS, k=rng.randint(8, 14))) for _ in range(1000)]
+
+
+@functools.cache
+def load_example():
+    example = runpy.run_path(str(ROOT / "docs/examples/serve_embeddings.py"))
+    example["warm_up"](model := example["Embedder"]())
+    return example, model
 
 
 def serve(contender, descriptor):
     import anyio.to_thread
     import uvicorn
 
-    example = runpy.run_path(str(ROOT / "docs/examples/serve_embeddings.py"))
-    model = example["Embedder"]()
+    example, model = load_example()
 
     async def alone(text):  # what FastAPI does with a plain `def` handler
         return (await anyio.to_thread.run_sync(model, [text]))[0]
 
     def open_batcher():
-        if contender == "asyncpipe":
+        if contender == "example":
             return example["make_batcher"](model)
+        if contender == "asyncpipe":  # like the others, it lets clients queue for however long
+            return example["make_batcher"](model, max_queue_time=None)
         if contender == "none":
             return contextlib.nullcontext(alone)
         from batched.aio import AsyncBatchProcessor
 
         # It polls. The default of 5 ms would double a lone request's time.
-        return contextlib.nullcontext(AsyncBatchProcessor(model, batch_size=32, timeout_ms=1))
+        return contextlib.nullcontext(AsyncBatchProcessor(model, batch_size=BATCH, timeout_ms=1))
 
     app = example["make_app"](open_batcher)
     config = uvicorn.Config(app, loop="uvloop", log_level="warning", timeout_keep_alive=600)
@@ -73,22 +94,25 @@ class Client:
     def __init__(self, port):
         self.port = port
         self.idle = []
-        rng = random.Random(0)
-        texts = [" ".join(rng.choices(WORDS, k=rng.randint(8, 14))) for _ in range(1000)]
-        self.bodies = itertools.cycle([json.dumps({"text": text}).encode() for text in texts])
+        self.bodies = itertools.cycle([json.dumps({"text": t}).encode() for t in make_texts()])
 
-    async def post(self):
-        """Return the status of one request."""
-        async with asyncio.timeout(60):
-            connection = self.idle.pop() if self.idle else None
-            reader, writer = connection or await asyncio.open_connection("127.0.0.1", self.port)
-            body = next(self.bodies)
-            writer.write(
-                b"POST /embed HTTP/1.1\r\nHost: 127.0.0.1\r\nContent-Type: application/json\r\n"
-                b"Content-Length: %d\r\n\r\n%b" % (len(body), body)
-            )
-            head = await reader.readuntil(b"\r\n\r\n")
-            reply = await reader.readexactly(int(head.split(b"content-length:")[1].split()[0]))
+    async def post(self, patience=60):
+        """Return the status of one request, or hang up after `patience` seconds and return None."""
+        body, writer = next(self.bodies), None
+        try:
+            async with asyncio.timeout(patience):
+                connection = self.idle.pop() if self.idle else None
+                reader, writer = connection or await asyncio.open_connection("127.0.0.1", self.port)
+                writer.write(
+                    b"POST /embed HTTP/1.1\r\nHost: 127.0.0.1\r\nContent-Type: application/json\r\n"
+                    b"Content-Length: %d\r\n\r\n%b" % (len(body), body)
+                )
+                head = await reader.readuntil(b"\r\n\r\n")
+                reply = await reader.readexactly(int(head.split(b"content-length:")[1].split()[0]))
+        except TimeoutError:
+            if writer is not None:
+                writer.close()
+            return None
         self.idle.append((reader, writer))
         status = int(head.split()[1])
         assert status == 503 or (status == 200 and reply.count(b",") == 383), head + reply
@@ -105,8 +129,11 @@ async def closed_loop(client, clients, seconds):
 
     async def keep_asking():
         while (sent := perf_counter()) < start + seconds:
-            assert await client.post() == 200
-            latencies.append(perf_counter() - sent)
+            if (status := await client.post()) == 200:
+                latencies.append(perf_counter() - sent)
+            else:
+                assert status == 503
+                await asyncio.sleep(0.05)
 
     start = perf_counter()
     await asyncio.gather(*(keep_asking() for _ in range(clients)))
@@ -131,33 +158,89 @@ def resident_megabytes(pid):
     return int(subprocess.check_output(["ps", "-o", "rss=", "-p", str(pid)])) / 1024
 
 
-async def overload(port, pid, seconds, periods=5):
-    """Send at twice the capacity, whatever comes back. Time requests from when they were due."""
+async def capacity_of(client, seconds):
+    """With two batches' worth of clients, the model always has a full one."""
+    await client.post()
+    return (await closed_loop(client, 2 * BATCH, seconds))[0]
 
-    async def ask(due, latencies):
-        if await client.post() == 200:
+
+async def open_loop(client, rate, seconds):
+    """Send at `rate`, whatever comes back. Return the rate of each status, and the latencies."""
+    statuses, latencies = collections.Counter(), []
+
+    async def ask(due):  # time runs from when the request was due, however late it was sent
+        status = await client.post(due + GIVE_UP - perf_counter())
+        statuses[status] += 1
+        if status == 200:
             latencies.append(perf_counter() - due)
 
+    start = perf_counter()
+    async with asyncio.TaskGroup() as group:
+        for number in range(round(rate * seconds)):
+            await asyncio.sleep((due := start + number / rate) - perf_counter())
+            group.create_task(ask(due))
+    seconds = perf_counter() - start
+    return {status: statuses[status] / seconds for status in (200, 503, None)}, latencies
+
+
+async def overload_in_detail(contender, port, pid, seconds):
     with contextlib.closing(Client(port)) as client:
-        await client.post()
-        capacity, _ = await closed_loop(client, 128, seconds)
-        count = round(2 * capacity * seconds)
-        print(f"capacity {capacity:.0f} requests/s; sending {count / seconds:.0f}\n")
-        rows = []
-        start = perf_counter()
-        async with asyncio.TaskGroup() as group:
-            for period in range(periods):
-                latencies = []
-                for number in range(count):
-                    due = start + (period + number / count) * seconds
-                    await asyncio.sleep(due - perf_counter())
-                    group.create_task(ask(due, latencies))
-                rows.append((latencies, await asyncio.to_thread(resident_megabytes, pid)))
-    print("| seconds | accepted/s | refused/s | p50 ms | p99 ms | server MB |\n" + "|---" * 6 + "|")
-    for period, (latencies, memory) in enumerate(rows):
-        span = f"{period * seconds:g} to {(period + 1) * seconds:g}"
-        rates = f"{len(latencies) / seconds:.0f} | {(count - len(latencies)) / seconds:.0f}"
-        print(f"| {span} | {rates} | {p50_and_p99(latencies)} | {memory:.0f} |")
+        capacity = await capacity_of(client, seconds)
+        before = await asyncio.to_thread(resident_megabytes, pid)
+        rates, latencies = await open_loop(client, 2 * capacity, 3 * seconds)
+        after = await asyncio.to_thread(resident_megabytes, pid)
+    shown = " | ".join(f"{rate:.0f}" for rate in (capacity, *rates.values()))
+    print(f"| {contender} | {shown} | {p50_and_p99(latencies)} | {before:.0f} to {after:.0f} |")
+
+
+overload = Figure(
+    "overload",
+    f"serve_embeddings.py at twice its capacity, for callers who give up after {GIVE_UP} s",
+    unit="requests/s",
+    runs=3,
+    target=AtLeast(0.8, of="capacity"),
+)
+
+
+@functools.cache
+def lasting_port(contender):
+    """Start a server that is kept for all the runs of this process."""
+    stack = contextlib.ExitStack()
+    atexit.register(stack.close)
+    return stack.enter_context(server(contender))[0]
+
+
+def measure(contender, load):
+    import uvloop
+
+    async def run():
+        with contextlib.closing(Client(lasting_port(contender))) as client:
+            return await load(client)
+
+    return uvloop.run(run())
+
+
+@overload.ours
+def served_in_time(_):
+    async def load(client):
+        rates, _ = await open_loop(client, 2 * await capacity_of(client, 1), 3)
+        return rates[200]
+
+    return measure("example", load)
+
+
+@overload.reference("capacity")
+def served_to_patient_clients(_):
+    return measure("asyncpipe", lambda client: capacity_of(client, 2))
+
+
+@overload.reference("the model alone")
+def model_alone(_):
+    model, texts = load_example()[1], make_texts()[:320]
+    began = perf_counter()
+    for first in range(0, len(texts), BATCH):
+        assert model(texts[first : first + BATCH]).shape == (BATCH, 384)
+    return len(texts) / (perf_counter() - began)
 
 
 def main():
@@ -169,14 +252,16 @@ def main():
     parser.add_argument("--seconds", type=float, default=4, help="for each row")
     parser.add_argument("--serve", type=int, help=argparse.SUPPRESS)
     options = parser.parse_args()
-    for name in set(options.contenders).difference(CONTENDERS):
-        parser.error(f"no contender {name!r}: choose from {', '.join(CONTENDERS)}")
-
     if options.serve is not None:
         serve(options.contenders[0], options.serve)
+    elif unknown := set(options.contenders).difference(CONTENDERS):
+        parser.error(f"no contender {min(unknown)!r}: choose from {', '.join(CONTENDERS)}")
     elif options.overload:
-        with server("asyncpipe") as (port, pid):
-            uvloop.run(overload(port, pid, options.seconds))
+        columns = "capacity | served/s | refused/s | given up/s | p50 ms | p99 ms | server MB"
+        print(f"| `max_queue_time` | {columns} |\n" + "|---" * 8 + "|")
+        for contender, label in ("asyncpipe", "not set"), ("example", "set"):
+            with server(contender) as (port, pid):
+                uvloop.run(overload_in_detail(label, port, pid, options.seconds))
     else:
         print("| batching | clients | requests/s | p50 ms | p99 ms |\n" + "|---" * 5 + "|")
         for contender in options.contenders or CONTENDERS:

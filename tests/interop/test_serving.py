@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 import json
 import runpy
 import signal
@@ -14,6 +15,7 @@ import httpx
 import numpy as np
 import pytest
 import uvicorn
+from prometheus_client.parser import text_string_to_metric_families
 
 import asyncpipe
 
@@ -23,6 +25,7 @@ from ..helpers import until
 pytestmark = pytest.mark.timeout(300)  # the first run downloads the model
 
 EXAMPLES = Path(__file__).parents[2] / "docs/examples"
+HELD_SERVER = Path(__file__).with_name("held_server.py")
 embeddings = runpy.run_path(str(EXAMPLES / "serve_embeddings.py"))
 streaming = runpy.run_path(str(EXAMPLES / "stream_response.py"))
 
@@ -36,43 +39,120 @@ def model():
     return embeddings["Embedder"]()
 
 
-def test_the_real_server_gives_the_models_own_vectors_and_finishes_them_on_sigterm(model):
+class Server:
+    """A process that serves the example, seen from outside."""
+
+    def __init__(self, process, client):
+        self.process = process
+        self.client = client
+
+    async def says(self, words):
+        while words.encode() not in (line := await self.process.stderr.readline()):
+            assert line, f"the server ended without saying {words!r}"
+
+    def post(self, text):
+        return asyncio.create_task(self.client.post("/embed", json={"text": text, "timeout": 30}))
+
+    async def health(self):
+        return (await self.client.get("/health")).status_code
+
+    async def metrics(self):
+        families = text_string_to_metric_families((await self.client.get("/metrics")).text)
+        samples = [sample for family in families for sample in family.samples]
+        return {" ".join([each.name, *each.labels.values()]): each.value for each in samples}
+
+    async def reaches(self, metric, value):
+        async with asyncio.timeout(30):
+            while (await self.metrics())[metric] < value:  # noqa: ASYNC110
+                await asyncio.sleep(0.005)
+
+
+@contextlib.asynccontextmanager
+async def launched(script, *arguments, is_ready=True):
+    with socket.create_server(("127.0.0.1", 0)) as placeholder:
+        port = placeholder.getsockname()[1]
+    command = sys.executable, script, *arguments, "--port", str(port)
+    process = await asyncio.create_subprocess_exec(*command, stderr=asyncio.subprocess.PIPE)
+    try:
+        async with client_of(f"http://127.0.0.1:{port}") as client:
+            server = Server(process, client)
+            if is_ready:
+                await server.says("Uvicorn running")
+            yield server
+    finally:
+        with contextlib.suppress(ProcessLookupError):
+            process.kill()
+        await process.communicate()
+
+
+def on_one_loop(test):
+    """The loop that matters is the server's."""
+    return functools.wraps(test)(lambda **fixtures: asyncio.run(test(**fixtures)))
+
+
+@on_one_loop
+async def test_the_real_server_gives_the_models_own_vectors_and_counts_them(model):
     texts = [f"{'a river runs through it, ' * (n % 9 * 3)}number {n} ✓" for n in range(48)]
-    long_texts = [f"{n} {'word ' * 300}" for n in range(32)]
+    texts += [f"{n} {'word ' * 300}" for n in range(4)]
+    options = "--max-queue-time", "30", "--timeout", "30"
+    async with launched(EXAMPLES / "serve_embeddings.py", *options) as server:
+        replies = await asyncio.gather(*map(server.post, texts))
+        metrics = await server.metrics()
+        assert (await server.client.get("/statistics")).json()["succeeded"] == 52
+    vectors = [reply.raise_for_status().json()["embedding"] for reply in replies]
+    np.testing.assert_allclose(vectors, [model([text])[0] for text in texts], atol=1e-5)
+    assert metrics["embed_succeeded_total"] == metrics["embed_wait_seconds_bucket +Inf"] == 52
+    assert metrics["embed_wait_seconds_count"] == 52 > metrics["embed_batches_total"]
+    assert metrics["embed_model_seconds_total"] > 0 == metrics["embed_oldest_running_seconds"]
 
-    async def post_all(client, texts):
-        replies = await asyncio.gather(*(client.post("/embed", json={"text": t}) for t in texts))
-        return [reply.raise_for_status().json()["embedding"] for reply in replies]
 
-    async def use(server):
-        while b"http://" not in (line := await server.stderr.readline()):
-            assert line, "the server did not start"
-        url = next(word for word in line.decode().split() if word.startswith("http://127.0.0.1:"))
-        async with client_of(url) as client:
-            vectors = await post_all(client, texts)
-            assert max(map(int, (await client.get("/statistics")).json()["batch_sizes"])) > 1
-            last = asyncio.create_task(post_all(client, long_texts))
-            while (now := (await client.get("/statistics")).json())["accepted"] < 80:
-                assert not last.done(), last.result()
-            server.send_signal(signal.SIGTERM)
-            assert now["pending"] + now["running"], "nothing was in flight"
-            return vectors + await last, (await server.communicate())[1].decode()
+@on_one_loop
+async def test_it_is_ready_only_when_warm_and_on_sigterm_answers_all_it_accepted(model, tmp_path):
+    (hold := tmp_path / "hold").touch()
+    options = "--max-queue-time", "30", "--timeout", "30"
+    async with launched(HELD_SERVER, hold, *options, is_ready=False) as server:
+        await server.says("the model is held")
+        with pytest.raises(httpx.ConnectError):
+            await server.health()
+        hold.unlink()
+        await server.says("Uvicorn running")
+        assert await server.health() == 200
 
-    async def main():
-        command = sys.executable, EXAMPLES / "serve_embeddings.py", "--port", "0"
-        server = await asyncio.create_subprocess_exec(*command, stderr=asyncio.subprocess.PIPE)
-        try:
-            return await use(server)
-        finally:
-            with contextlib.suppress(ProcessLookupError):
-                server.kill()
-            await server.communicate()
-
-    vectors, log = asyncio.run(main())
-    alone = [model([text])[0] for text in texts + long_texts]
-    np.testing.assert_allclose(vectors, alone, atol=1e-5)
+        hold.touch()
+        texts = [f"request {number}" for number in range(40)]
+        requests = list(map(server.post, texts))
+        await server.reaches("embed_accepted_total", 1 + len(texts))
+        server.process.send_signal(signal.SIGTERM)
+        await server.says("Waiting for connections to close")
+        assert not any(request.done() for request in requests)
+        hold.unlink()
+        vectors = [(await each).raise_for_status().json()["embedding"] for each in requests]
+        log = (await server.process.communicate())[1].decode()
+    np.testing.assert_allclose(vectors, model(texts), atol=1e-5)
     assert "Application shutdown complete" in log
     assert "Traceback" not in log
+
+
+@on_one_loop
+async def test_a_hung_model_gives_503_and_504_and_fails_the_health_check_until_it_is_back(tmp_path):
+    hold = tmp_path / "hold"
+    async with launched(HELD_SERVER, hold, "--timeout", "3") as server:
+        hold.touch()
+        hung = server.post("hangs")
+        await server.says("the model is held")
+        refused = await server.post("waits")
+        assert refused.status_code == 503
+        assert int(refused.headers["Retry-After"]) >= 1
+        await server.reaches("embed_oldest_running_seconds", 1.5)
+        assert await server.health() == 503
+        assert (await hung).status_code == 504
+        assert await server.health() == 503, "the thread that took over hangs too"
+        hold.unlink()
+        async with asyncio.timeout(30):
+            while await server.health() != 200:  # noqa: ASYNC110
+                await asyncio.sleep(0.01)
+        assert (await server.post("works")).status_code == 200
+        assert (await server.metrics())["embed_refused_total"] >= 1
 
 
 def test_the_vectors_mean_something(model):
@@ -116,7 +196,7 @@ async def lengths(texts):
 
 @contextlib.asynccontextmanager
 async def service(gate, max_pending):
-    batcher = embeddings["make_batcher"](gate, max_pending)
+    batcher = embeddings["make_batcher"](gate, max_pending, max_queue_time=None, timeout=None)
 
     async def accepted(text, **fields):
         before = batcher.statistics().accepted
@@ -137,7 +217,7 @@ async def test_overload_is_503_and_a_client_that_disconnects_gives_up_its_place(
         first = await accepted("a")
         leaving = await accepted("bb")
         refused = await client.post("/embed", json={"text": "ccc"})
-        assert (refused.status_code, refused.headers["Retry-After"]) == (503, "1")
+        assert (refused.status_code, refused.headers["Retry-After"].isdigit()) == (503, True)
         leaving.cancel()
         await until(lambda: batcher.statistics().dropped)
         last = await accepted("dddd")
