@@ -20,6 +20,7 @@ from ._errors import (
 )
 from ._offload import ProcessExecutor, ThreadExecutor
 from ._pipeline import (
+    Loader,
     Pipeline,
     Run,
     list_files,
@@ -45,6 +46,7 @@ __all__ = [
     "EnqueueCancelledError",
     "FIFOQueue",
     "LaggardsError",
+    "Loader",
     "Looper",
     "OutOfRangeError",
     "OverloadedError",

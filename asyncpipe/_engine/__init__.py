@@ -9,6 +9,7 @@ from ._plan import Node
 from ._positions import NO_REPLAY, Position, Replay, position
 from ._random import Indices, derive_key, draws, generator_for, in_blocks, permutation
 from ._statistics import StageStatistics, Statistics
+from ._workshop import Workshop
 
 __all__ = [
     "NO_REPLAY",
@@ -35,6 +36,7 @@ __all__ = [
     "Step",
     "Trail",
     "Traits",
+    "Workshop",
     "derive_key",
     "draws",
     "generator_for",

@@ -45,6 +45,8 @@ class Blame:
     def annotate(self, error: BaseException, index: int, item: Any = ...) -> BaseException:
         failure = as_failure(uncancelled(error))
         within = "" if self.owner is None else f" within {self.owner.node.name!r}"
+        if (part := (self.owner or self).node.part) is not None:
+            within += f" of part {part}"
         shown = "" if item is ... else f": {show(item)}"
         place = f"in stage {self.node.name!r}{within}, at item "
         if notes := getattr(failure, "__notes__", None):  # one error may be raised for many items

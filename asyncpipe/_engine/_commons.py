@@ -8,12 +8,16 @@ from .._waiting import clock
 from ._failures import Failures
 from ._lockfree import Budget, Handoff
 from ._trace import Trace
+from ._workshop import Workshop
 
 _TICK = 0.05
 
 
 class Commons:
-    def __init__(self, max_buffer_bytes: float, trace: Trace | None) -> None:
+    def __init__(
+        self, max_buffer_bytes: float, trace: Trace | None, workshop: Workshop | None
+    ) -> None:
+        self.workshop = workshop or Workshop()
         self.budget = Budget(max_buffer_bytes)
         self.trace = trace
         self.failures = Failures()

@@ -20,6 +20,7 @@ from ._positions import Position
 from ._statistics import Statistics, measure
 from ._trace import Trace
 from ._watchdog import Watchdog
+from ._workshop import Workshop
 
 logger = logging.getLogger("asyncpipe")
 
@@ -37,10 +38,11 @@ class Engine:
         saved: Position | None,
         max_buffer_bytes: float,
         trace: str | os.PathLike[str] | None,
+        workshop: Workshop | None,
     ) -> None:
         self.nodes = plan(stage)
         tracer = None if trace is None else Trace(trace)
-        self._commons = Commons(max_buffer_bytes, tracer)
+        self._commons = Commons(max_buffer_bytes, tracer, workshop)
         self._last = Pass(self._commons, self.nodes[-1], setting, saved)
         self._output = self._last.output
         self.first = self._last.first
@@ -92,6 +94,22 @@ class Engine:
                 self._watchdog.stop()
             self._commons.let_go()
             await crew.close()
+
+    def start_over(self, setting: Setting) -> None:
+        """The pass has ended: begin another, from the start."""
+        with self._marking:
+            spent, self._last = self._output, Pass(self._commons, self.nodes[-1], setting, None)
+            self._last.at_stop(spent.site.life.stop)  # not yet, as its resources serve on
+            self._output, self.first, self._ended = self._last.output, 0, math.inf
+            self.outlet = self._last.start().buffered()
+            self._commons.deliver_to(self.outlet)
+            if self._watchdog is not None:
+                self._watchdog.output = self._output
+        if spent.site.life.stopped:
+            self.stop()
+
+    def has_ended(self) -> bool:
+        return self.outlet is not None and self.outlet.has_ended() and self.outlet.error is None
 
     def stop(self) -> None:
         """Pass a stop from the consumer up to the sources. It does not wait."""

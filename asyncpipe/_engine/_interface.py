@@ -56,10 +56,9 @@ class Traits(NamedTuple):
     counts: bool = False  # and it depends on n
     sifts: bool = False  # what its inputs hold decides which outputs there are
     seekable: bool = False  # a source that can give any of its items without the others
-    seeds: tuple[
-        int | None, ...
-    ] = ()  # one for each random stream; their count keeps equal ones apart
+    seeds: tuple[int | None, ...] = ()  # one for each random stream, which keeps equal ones apart
     shards: tuple[tuple[int, int], ...] = ()  # the count and index of each share that it takes
+    parts: Sequence[int] = ()  # if its inputs are copies of one pipeline: which copy each is
     workers: int = 0  # calls at once, if it has workers
     kept_ready: int = 0  # outputs, if reading ahead is its purpose
 
@@ -73,6 +72,7 @@ class Setting(NamedTuple):
     own_entropy: Mapping[Stage, int]  # what the state keeps for single stages
     nesting: tuple[Any, ...] = ()  # in a pipeline made for an item: which item, of which stage
     sharded: bool = False  # whether other ranks must see the same order
+    cut_epoch: int = 0  # the epoch that decides what belongs to a part
     picks: Picks | None = None  # what a seekable source is to give, if not its items in order
 
 
@@ -107,6 +107,19 @@ class Stage(abc.ABC):
         """The number of outputs: `math.inf` if endless, `None` if unknown."""
         length = self.inputs[0].length if self.inputs else None
         return length if length == math.inf or self.traits.one_to_one else None
+
+    def length_from(self, saved: Position) -> float | None:
+        """`length`, for a pass that resumes: it may do so with other sizes, or on other ranks."""
+        if self.traits.one_to_one and saved.get("inputs"):
+            left = self.inputs[0].left_after(saved["inputs"][0])
+            return None if left is None else saved["index"] + left
+        return self.length
+
+    def left_after(self, saved: Position | None) -> float | None:
+        if not saved:
+            return self.length
+        length = self.length_from(saved)
+        return None if length is None else max(0, length - saved["index"])
 
     @property
     def traits(self) -> Traits:
@@ -206,7 +219,7 @@ class Here(Protocol):
     def key(self, seed: int | None, *, apart: bool = False) -> int:
         """The key of this pass's random numbers. Unless `apart`, zipped twins get the same."""
 
-    def origin(self, seed: int | None) -> tuple[object, ...]:
+    def origin(self, seed: int | None, epoch: int | None = None) -> tuple[object, ...]:
         """What that key comes from, before the stage's place is added."""
 
     def blame(

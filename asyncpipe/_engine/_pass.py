@@ -146,10 +146,10 @@ class Pass:
         )
         return outlet
 
-    def origin(self, seed: int | None) -> tuple[object, ...]:
+    def origin(self, seed: int | None, epoch: int | None = None) -> tuple[object, ...]:
         setting = self.setting
         root = (setting.entropy, self._site.node.branch) if seed is None else seed
-        return root, setting.epoch, setting.nesting
+        return root, setting.epoch if epoch is None else epoch, setting.nesting
 
     def key(self, seed: int | None, *, apart: bool = False) -> int:
         node = self._site.node

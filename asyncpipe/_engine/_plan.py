@@ -19,7 +19,7 @@ class Counted(Protocol):
 
 
 class Node:
-    def __init__(self, stage: Stage, branch: tuple[int, ...] = ()) -> None:
+    def __init__(self, stage: Stage, branch: tuple[int, ...] = (), part: int | None = None) -> None:
         self.shards: tuple[tuple[int, int], ...] = ()
         self.errors = 0
         self.is_buffered = False
@@ -31,13 +31,17 @@ class Node:
         self.name = stage.name
         self.traits = traits = stage.traits
         self.branch = branch  # which input was followed at each fork, from the consumer up
+        self.part = part
         self.inputs: list[Node] = []
         self.draws = len(traits.seeds)
         self.has_tasks = traits.runs is Runs.IN_TASK
         # Whether its items can reach a reader on the loop without a thread between.
         self.is_light = traits.runs is not Runs.IN_THREAD
-        for each in stage.inputs:
-            node = Node(each, (*branch, len(self.inputs)) if len(stage.inputs) > 1 else branch)
+        for number, each in enumerate(stage.inputs):
+            if traits.parts:  # by a number that is the same on any rank
+                node = Node(each, (*branch, traits.parts[number]), traits.parts[number])
+            else:
+                node = Node(each, (*branch, number) if len(stage.inputs) > 1 else branch, part)
             self.inputs.append(node)
             self.draws += node.draws
             self.shards += node.shards
@@ -103,11 +107,19 @@ class Node:
 
 
 def plan(stage: Stage) -> list[Node]:
-    """List the nodes for a pipeline, the consumer's last, with names that tell them apart."""
-    nodes = Node(stage).walk()
-    uses: dict[str, int] = {}
-    for node in nodes:
-        uses[node.name] = count = uses.get(node.name, 0) + 1
-        if count > 1:
-            node.name = f"{node.name}#{count}"
-    return nodes
+    """List the nodes for a pipeline, the consumer's last.
+
+    Their names tell them apart, but for the copies of one stage in a rank's parts.
+    """
+    root = Node(stage)
+    _name(root, {})
+    return root.walk()
+
+
+def _name(node: Node, uses: dict[str, int]) -> None:
+    before = uses.copy() if node.traits.parts else None
+    for each in node.inputs:
+        _name(each, uses if before is None or each is node.inputs[0] else before.copy())
+    uses[node.name] = count = uses.get(node.name, 0) + 1
+    if count > 1:
+        node.name = f"{node.name}#{count}"

@@ -78,14 +78,36 @@ def measure(
             blocked=1.0 - busy - starved,
             concurrency=node.concurrency,
         )
-    busiest = max(stages.values(), key=lambda stage: stage.busy)
+    copies: dict[str, list[Node]] = {}
+    for node in nodes:
+        copies.setdefault(node.name, []).append(node)
+    rows = [_as_one([stages[node] for node in each], each[0]) for each in copies.values()]
+    busiest = max(rows, key=lambda stage: stage.busy)
     name: str | None = busiest.name
     consumer_busy = 1.0 - consumer_waits.read(now) / elapsed
     if busiest.busy == 0 and consumer_busy < 0.5:  # no call has returned yet
         name = waiting_for(last).name
     elif consumer_busy > busiest.busy:
         name = None
-    return Statistics(list(stages.values()), name, elapsed)
+    return Statistics(rows, name, elapsed)
+
+
+def _as_one(copies: list[StageStatistics], node: Node) -> StageStatistics:
+    """Add up the copies of a stage in a rank's parts. Those without workers take turns."""
+    if len(copies) == 1:
+        return copies[0]
+    share = len(copies) if node.traits.workers else 1
+    busy = min(sum(each.busy for each in copies) / share, 1.0)
+    starved = min(sum(each.starved for each in copies) / share, 1.0 - busy)
+    return StageStatistics(
+        name=node.name,
+        items=sum(each.items for each in copies),
+        errors=sum(each.errors for each in copies),
+        busy=busy,
+        starved=starved,
+        blocked=1.0 - busy - starved,
+        concurrency=sum(each.concurrency for each in copies[:share]),
+    )
 
 
 def waiting_for(output: Output) -> Node:

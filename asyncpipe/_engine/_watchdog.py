@@ -19,7 +19,7 @@ class Watchdog:
 
     def __init__(self, crew: Crew, output: Output, consumer_waits: Stopwatch) -> None:
         self._crew = crew
-        self._output = output
+        self.output = output
         self._consumer_waits = consumer_waits
         self._is_set = self._is_over = False
         self._since = 0.0
@@ -53,7 +53,7 @@ class Watchdog:
             return
         if self._since == self._timed:
             self._warned_of = self._for_index
-            name = waiting_for(self._output).name
+            name = waiting_for(self.output).name
             logger.warning("the consumer has waited %.0f s for stage %r", _LONG_WAIT, name)
         else:
             self._is_set = True

@@ -1,5 +1,6 @@
 """What users hold: a Pipeline, the functions that start one, a Run and its saved state."""
 
+from ._loader import Loader
 from ._pipeline import Pipeline
 from ._readers import (
     list_files,
@@ -15,6 +16,7 @@ from ._run import Run
 from ._starts import merge, mix, source
 
 __all__ = [
+    "Loader",
     "Pipeline",
     "Run",
     "list_files",

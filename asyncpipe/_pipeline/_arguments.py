@@ -2,10 +2,12 @@
 
 import math
 import numbers
+import os
 from collections.abc import Iterable
 from typing import Any
 
 from .. import _checks
+from ._run import Options
 
 
 def checked_seed(seed: object) -> int | None:
@@ -49,3 +51,23 @@ def checked_sizes(size: Any, buckets: int) -> int | tuple[int, ...]:
             f"got {size!r}"
         )
     return sizes
+
+
+def checked_parts(parts: Any, count: int, remainder: str) -> int:
+    if parts is None:
+        raise ValueError("each needs parts: how many parts the input is cut into")
+    if remainder != "keep":
+        raise ValueError(
+            f"remainder={remainder!r} cannot go with parts. To give all ranks as many steps, end "
+            "each= in repeat(), and the pipeline in take(steps)"
+        )
+    if (parts := _checks.integer("parts", parts)) < count:
+        raise ValueError(f"parts must be at least the count of {count}, got {parts}")
+    return int(parts)
+
+
+def checked_options(background: Any, max_buffer_bytes: Any, progress: Any, trace: Any) -> Options:
+    budget = _checks.optional_integer("max_buffer_bytes", max_buffer_bytes) or math.inf
+    if trace is not None and not isinstance(trace, str | os.PathLike):
+        raise TypeError(f"trace must be a path, got {trace!r}")
+    return Options(bool(background), budget, bool(progress), trace)

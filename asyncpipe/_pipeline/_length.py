@@ -2,7 +2,7 @@
 
 import math
 
-from .._engine import Stage
+from .._engine import Position, Stage
 from .._stages import Repeat
 
 _UNKNOWN = (None, math.inf)
@@ -16,12 +16,17 @@ def known_length(stage: Stage) -> int:
     raise TypeError(f"the pipeline has no known length, because of stage {stage.name!r}")
 
 
-def shortfall(stage: Stage, delivered: int) -> str | None:
+def length_from(stage: Stage, position: Position | None) -> float | None:
+    """The length of a pass that resumes at `position`, with the outputs before that."""
+    return stage.length_from(position) if position else stage.length
+
+
+def shortfall(stage: Stage, position: Position | None, delivered: int) -> str | None:
     """Say what is wrong if a pass has ended after `delivered` outputs, those before a resume too.
 
     A rank that ends early leaves the others waiting for it.
     """
-    length = stage.length
+    length = length_from(stage, position)
     if length is None or length == math.inf or (delivered and delivered >= length):
         return None
     repeats = [each for each in stage.walk() if isinstance(each, Repeat) and each.epochs is None]

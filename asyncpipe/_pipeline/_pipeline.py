@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import math
 import os
 from collections.abc import AsyncIterable, Awaitable, Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
@@ -26,6 +25,7 @@ from .. import _checks
 from .._collate import check_fill, pad, stack, unstack
 from .._coordination import is_async, name_of
 from .._engine import Stage
+from .._errors import CheckpointError
 from .._stages import (
     Batch,
     Bucket,
@@ -40,6 +40,7 @@ from .._stages import (
     Map,
     PackInOrder,
     PackWhole,
+    Parts,
     Permute,
     Prefetch,
     Repeat,
@@ -51,6 +52,8 @@ from .._stages import (
     Zip,
     beneath,
     called,
+    new_entropy,
+    part_of,
     rearranged,
     refuse_to_shard,
     split,
@@ -60,12 +63,15 @@ from ._arguments import (
     checked_fractions,
     checked_max_cost,
     checked_numbers,
+    checked_options,
+    checked_parts,
     checked_seed,
     checked_sizes,
 )
 from ._length import known_length
+from ._loader import Loader
 from ._run import Run
-from ._state import begin
+from ._state import fresh, resume, verified
 
 if TYPE_CHECKING:
     from numpy.random import Generator
@@ -79,6 +85,7 @@ T_co = TypeVar("T_co", covariant=True)
 logger = logging.getLogger("asyncpipe")
 
 
+Remainder: TypeAlias = Literal["keep", "pad", "drop"]
 Many: TypeAlias = Iterable[T] | AsyncIterable[T]
 Key: TypeAlias = str | bytes | int
 
@@ -365,18 +372,44 @@ class Pipeline(Described, Generic[T_co]):
         """Read the input `epochs` times, or for ever, with new randomness each time."""
         return Pipeline(Repeat((self._stage,), _checks.optional_integer("epochs", epochs, least=0)))
 
+    @overload
     def shard(
-        self, count: int, index: int, *, remainder: Literal["keep", "pad", "drop"] = "keep"
-    ) -> Pipeline[T_co]:
+        self, count: int, index: int, *, remainder: Remainder = "keep", parts: int | None = None
+    ) -> Pipeline[T_co]: ...
+    @overload
+    def shard(
+        self,
+        count: int,
+        index: int,
+        *,
+        remainder: Literal["keep"] = "keep",
+        parts: int,
+        each: Callable[[Pipeline[T_co]], Pipeline[U]],
+    ) -> Pipeline[U]: ...
+    def shard(
+        self,
+        count: int,
+        index: int,
+        *,
+        remainder: Remainder = "keep",
+        parts: int | None = None,
+        each: Callable[[Pipeline[T_co]], Pipeline[Any]] | None = None,
+    ) -> Pipeline[Any]:
         """Keep every `count`-th item from `index` on.
 
         To give all ranks as many items, `"pad"` repeats a rank's last and `"drop"` omits a few.
+
+        With `parts`, a reader or a sequence is cut into so many, and only every `count`-th of them
+        is read. Each goes through the pipeline `each(part)`, and they give their items in turn.
         """
         count, index = _checks.integer("count", count), _checks.integer("index", index, least=0)
         if index >= count:
             raise ValueError(f"index must be below the count of {count}, got {index}")
         _checks.one_of("remainder", remainder, ("keep", "pad", "drop"))
         refuse_to_shard(self._stage)
+        if parts is not None or each is not None:
+            parts = checked_parts(parts, count, remainder)
+            return Pipeline(self._in_parts(parts, count, index, each or (lambda part: part)))
         warn_of_overlap(self._stage)
         share = Share(count, index, remainder)
         return Pipeline(beneath(self._stage, share) or Shard((self._stage,), share))
@@ -428,18 +461,31 @@ class Pipeline(Described, Generic[T_co]):
         `progress` shows a tqdm bar, and `trace` names a Chrome trace file to write.
         """
         epoch = _checks.optional_integer("epoch", epoch, least=0)
-        budget = _checks.optional_integer("max_buffer_bytes", max_buffer_bytes) or math.inf
-        if trace is not None and not isinstance(trace, str | os.PathLike):
-            raise TypeError(f"trace must be a path, got {trace!r}")
-        run: Run[T_co] = Run(
-            self._stage, begin(self._stage, epoch, state), budget, trace, background, progress
-        )
+        options = checked_options(background, max_buffer_bytes, progress, trace)
+        if state is None:
+            start = fresh(self._stage, epoch or 0, new_entropy())
+        else:
+            start = resume(self._stage, verified(state))
+            if epoch not in (None, saved := start.setting.epoch):
+                raise CheckpointError(f"the state is from epoch {saved}, but epoch={epoch}")
+        run: Run[T_co] = Run(self._stage, start, options)
         self._plain_opens += epoch is None and state is None
         if epoch is None and state is None and self._plain_opens == 2 and self._is_seeded():
             logger.warning(
-                "this seeded pipeline will repeat itself: pass open(epoch=...) to vary it"
+                "this seeded pipeline will repeat itself: pass open(epoch=...), or use loader()"
             )
         return run
+
+    def loader(
+        self,
+        *,
+        background: bool = False,
+        max_buffer_bytes: int | None = 512 << 20,
+        progress: bool = False,
+        trace: str | os.PathLike[str] | None = None,
+    ) -> Loader[T_co]:
+        """Make what stands where a `DataLoader` stood. The options are those of `open`."""
+        return Loader(self._stage, checked_options(background, max_buffer_bytes, progress, trace))
 
     async def to_list(self) -> list[T_co]:
         """Run the pipeline and collect its items."""
@@ -470,6 +516,20 @@ class Pipeline(Described, Generic[T_co]):
 
     def __repr__(self) -> str:
         return f"<Pipeline: {' -> '.join(stage.name for stage in self._stage.walk())}>"
+
+    def _in_parts(
+        self, parts: int, count: int, index: int, each: Callable[[Pipeline[T_co]], object]
+    ) -> Stage:
+        _checks.function("each", each)
+        own = [part_of(self._stage, parts, number) for number in range(index, parts, count)]
+        pipes = [each(Pipeline(part)) for part in own]
+        if parts % count and index == 0:
+            logger.warning(
+                "%d ranks do not divide parts=%d, so some parts advance faster than others",
+                count,
+                parts,
+            )
+        return Parts(stages_of("what each returns", pipes), parts, count, index)
 
     def _slice(self, part: Slice) -> Pipeline[T_co]:
         return Pipeline(beneath(self._stage, part) or Sliced((self._stage,), part))

@@ -19,6 +19,7 @@ class Progress:
 
     def counting(self, take: Callable[[], T], first: int, total: float | None) -> Callable[[], T]:
         """Show the bar, and return a `take` that moves it on."""
+        self.close()
         total = None if total == math.inf else total
         self._bar = bar = self._make_bar(total=total, initial=first, miniters=1)
 

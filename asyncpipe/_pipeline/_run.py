@@ -7,10 +7,10 @@ import os
 import sys
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 from .._coordination import is_unwinding
-from .._engine import Engine, LoopThread, Stage, Statistics
+from .._engine import Engine, LoopThread, Stage, Statistics, Workshop
 from .._errors import CheckpointError
 from .._stages import ListFiles
 from .._waiting import (
@@ -23,13 +23,22 @@ from .._waiting import (
     next_check_in,
     refuse_on_loop,
 )
-from ._length import known_length, shortfall
+from ._length import known_length, length_from, shortfall
 from ._progress import Progress
 from ._state import Start
 
 T_co = TypeVar("T_co", covariant=True)
 
 logger = logging.getLogger("asyncpipe")
+
+
+class Options(NamedTuple):
+    """Those of `Pipeline.open` that say how a run works, and not where it begins."""
+
+    background: bool
+    max_buffer_bytes: float
+    progress: bool
+    trace: str | os.PathLike[str] | None
 
 
 class Run(Generic[T_co]):
@@ -40,28 +49,21 @@ class Run(Generic[T_co]):
     stage and discards what was read ahead.
     """
 
-    _has_ended = False
-
     def __init__(
-        self,
-        stage: Stage,
-        start: Start,
-        max_buffer_bytes: float,
-        trace: str | os.PathLike[str] | None,
-        background: bool,
-        progress: bool,
+        self, stage: Stage, start: Start, options: Options, workshop: Workshop | None = None
     ) -> None:
         self._engine = engine = Engine(
-            stage, start.setting, start.position, max_buffer_bytes, trace
+            stage, start.setting, start.position, options.max_buffer_bytes, options.trace, workshop
         )
-        if listings := [node for node in engine.nodes if type(node.stage) is ListFiles]:
+        if listings := [node for node in engine.nodes if isinstance(node.stage, ListFiles)]:
             engine.prepare = partial(start.look_at_files, listings)
         self._stage = stage
         self._start = start
-        self._background = background
-        self._progress = Progress() if progress else None
+        self._background = options.background
+        self._progress = Progress() if options.progress else None
         self._host: Engine | LoopThread | None = None
-        self._take: Callable[[], T_co] = _not_open
+        self._take: Callable[[], T_co] = not_open
+        self._has_ended = False
 
     async def __aenter__(self) -> Self:
         await self._enter(
@@ -73,7 +75,7 @@ class Run(Generic[T_co]):
         self, kind: type[BaseException] | None, error: BaseException | None, tb: Any
     ) -> None:
         assert self._host is not None
-        self._take = _not_open
+        self._take = not_open
         if self._progress is not None:
             self._progress.close()
         try:
@@ -106,8 +108,7 @@ class Run(Generic[T_co]):
                 return self._take()
             except IndexError:
                 pass
-            if not await self._engine.wait(new_waiter) and self._take is not _not_open:
-                self._at_end()
+            if not await self._engine.wait(new_waiter) and self._is_at_end():
                 raise StopAsyncIteration
 
     def __iter__(self) -> Self:
@@ -119,16 +120,13 @@ class Run(Generic[T_co]):
                 return self._take()
             except IndexError:
                 pass
-            if (
-                not block_on(self._engine.wait(self._blocking_waiter))
-                and self._take is not _not_open
-            ):
-                self._at_end()
+            if not block_on(self._engine.wait(self._blocking_waiter)) and self._is_at_end():
                 raise StopIteration
 
     def __len__(self) -> int:
         """How many items this run delivers in all: after a resume, those that remained."""
-        return max(0, known_length(self._stage) - self._engine.first)
+        known_length(self._stage)
+        return int(self._stage.left_after(self._start.position) or 0)
 
     def __bool__(self) -> bool:
         return True
@@ -150,7 +148,7 @@ class Run(Generic[T_co]):
         return self._engine.statistics()
 
     def __repr__(self) -> str:
-        state = "new" if self._host is None else "closed" if self._take is _not_open else "open"
+        state = "new" if self._host is None else "closed" if self._take is not_open else "open"
         return f"<Run of {self._engine.nodes[-1].name!r}, {state}>"
 
     async def _enter(self, host: Engine | LoopThread) -> None:
@@ -162,15 +160,27 @@ class Run(Generic[T_co]):
         except BaseException as error:  # in the background, stages may have failed by now
             self._engine.failures.settle(error)
             raise
+        self._connect()
+
+    def _connect(self) -> None:
         assert self._engine.outlet is not None
         self._take = self._engine.outlet.take
         if self._progress is not None:
-            self._take = self._progress.counting(self._take, self._engine.first, self._stage.length)
+            total = length_from(self._stage, self._start.position)
+            self._take = self._progress.counting(self._take, self._engine.first, total)
 
-    def _at_end(self) -> None:
+    def _is_at_end(self) -> bool:
+        """The output has ended. Return false if the reader is to try again all the same."""
+        if self._take is not_open:
+            return False
         had_ended, self._has_ended = self._has_ended, True
-        if not had_ended and (problem := shortfall(self._stage, self._engine.delivered())):
-            logger.warning("%s", problem)
+        position, delivered = self._start.position, self._engine.delivered()
+        if not had_ended and (problem := shortfall(self._stage, position, delivered)):
+            self._complain(problem)
+        return True
+
+    def _complain(self, problem: str) -> None:
+        logger.warning("%s", problem)
 
     def _blocking_waiter(self) -> Waiter:
         if not isinstance(self._host, LoopThread):
@@ -178,5 +188,5 @@ class Run(Generic[T_co]):
         return ThreadWaiter()
 
 
-def _not_open() -> Any:
+def not_open() -> Any:
     raise RuntimeError("a run can be read only inside its block: `async with pipe.open() as run:`")

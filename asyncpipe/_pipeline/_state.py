@@ -10,28 +10,39 @@ from typing import Any
 
 from .._engine import Node, Order, Position, Setting, Stage
 from .._errors import CheckpointError
-from .._stages import AtStop, Cache, ListFiles, Prefetch, digest, new_entropy
+from .._stages import AtStop, Cache, ListFiles, Parts, Prefetch, digest
 from ._fingerprint import Fingerprint, changes_since
+from ._tail import Description, allow_other_ranks, allow_other_sizes, sharding_of
 
 FORMAT = "asyncpipe-state"
 VERSION = 1
 
 
+State = dict[str, Any]
+
+
 class Start:
     """Where a run begins, and what its states say beside the position."""
 
-    def __init__(self, stage: Stage, setting: Setting, saved: Mapping[str, Any] | None) -> None:
+    def __init__(self, stage: Stage, setting: Setting, saved: State | None = None) -> None:
         self.setting = setting
         self.position: Position | None = saved["position"] if saved else None
+        self.is_from_other_rank = False
         self._stage = stage
         self._saved_files: list[dict[str, Any] | None] = saved["files"] if saved else []
         self._files: list[Fingerprint | None] | None = None  # once they have been listed
         self._stages: list[dict[str, Any]] | None = None
 
+    def at_epoch(self, epoch: int) -> Start:
+        """Return the start of another pass over the same files."""
+        start = copy.copy(self)
+        start.setting, start.position = self.setting._replace(epoch=epoch), None
+        return start
+
     def save(self, position: Position | None) -> dict[str, Any]:
         setting = self.setting
         caches = [setting.own_entropy[each] for each in self._stage.walk() if type(each) is Cache]
-        self._stages = self._stages or _describe(self._stage)
+        self._stages = self._stages or describe(self._stage)
         state = {
             "format": FORMAT,
             "version": VERSION,
@@ -42,7 +53,7 @@ class Start:
             "entropy": [f"{each:x}" for each in (setting.entropy, *caches)],
             "position": position,
         }
-        return {**state, "checksum": digest(state)}
+        return sealed(state)
 
     def look_at_files(self, listings: list[Node], at_stop: AtStop) -> None:
         """Check the files against the saved state, or else note them for a later one. It blocks."""
@@ -69,27 +80,44 @@ class Start:
         return [None if files is None else files.now() for files in self._files]
 
 
-def begin(stage: Stage, epoch: int | None, state: Mapping[str, Any] | None) -> Start:
-    """Work out where a run of `stage` begins, or say why `state` does not fit it."""
+def fresh(stage: Stage, epoch: int, entropy: int) -> Start:
     own: dict[Stage, int] = {each: each.entropy for each in stage.walk() if type(each) is Cache}
-    if state is None:
-        entropy = new_entropy()
-        return Start(stage, Setting(epoch or 0, entropy, entropy, own), None)
-    saved = _verified(state)
+    return Start(stage, Setting(epoch, entropy, entropy, own))
+
+
+def resume(stage: Stage, saved: State) -> Start:
+    """Work out where a run of `stage` begins, or say why the `verified` state does not fit it."""
     for each in stage.walk():
         if each.traits.order is Order.TIMING:
             raise CheckpointError(f"cannot resume: stage {each.name!r} depends on timing")
-    for number, (then, now) in enumerate(zip_longest(saved["stages"], _describe(stage)), 1):
-        if then != now:
-            raise CheckpointError(_mismatch(number, then, now))
-    if epoch is not None and epoch != saved["epoch"]:
-        raise CheckpointError(f"the state is from epoch {saved['epoch']}, but epoch={epoch}")
+    saved = copy.deepcopy(saved)
+    then, now = saved["stages"], describe(stage)
+    _refuse_other_parts(stage, then, now)
+    is_from_other_rank = False
+    if [each["kind"] for each in then] == [each["kind"] for each in now]:
+        allow_other_sizes(stage, then, now)
+        is_from_other_rank = allow_other_ranks(stage, then, now, saved["position"])
+    refuse_mismatch(then, now)
     entropy, *kept = (int(each, 16) for each in saved["entropy"])
-    own = dict(zip((each for each in stage.walk() if each in own), kept, strict=True))
-    return Start(stage, Setting(saved["epoch"], entropy, entropy, own), saved)
+    caches: list[Stage] = [each for each in stage.walk() if type(each) is Cache]
+    own = dict(zip(caches, kept, strict=True))
+    start = Start(stage, Setting(saved["epoch"], entropy, entropy, own), saved)
+    start.is_from_other_rank = is_from_other_rank
+    return start
 
 
-def _describe(stage: Stage) -> list[dict[str, Any]]:
+def _refuse_other_parts(stage: Stage, then: Description, now: Description) -> None:
+    old, new = ([each for each in side if each["kind"] == Parts.kind] for side in (then, now))
+    if old and new and old != new and (sharding := sharding_of(stage)) is not None:
+        refuse_mismatch([{**new[-1], "parts": old[-1]["parts"]}], new[-1:])
+        sharding.refuse_other_ranks()
+        raise CheckpointError(
+            f"the state has the parts of rank {old[-1]['index']} of {old[-1]['count']}: to resume "
+            "on other ranks, merge the states of all ranks' pipe.loader() with |"
+        )
+
+
+def describe(stage: Stage) -> Description:
     described: list[dict[str, Any]] = _through_json(
         [
             {"name": each.name, "kind": each.kind, "inputs": len(each.inputs), **each.settings}
@@ -100,7 +128,12 @@ def _describe(stage: Stage) -> list[dict[str, Any]]:
     return described
 
 
-def _verified(state: object) -> dict[str, Any]:
+def sealed(state: State) -> State:
+    content = {key: value for key, value in state.items() if key != "checksum"}
+    return {**content, "checksum": digest(content)}
+
+
+def verified(state: object) -> State:
     if not isinstance(state, Mapping) or state.get("format") != FORMAT:
         raise CheckpointError(
             f"this is not a state from run.state_dict(), a dict whose 'format' is {FORMAT!r}: "
@@ -125,6 +158,12 @@ def _verified(state: object) -> dict[str, Any]:
 
 def _through_json(value: object) -> Any:
     return json.loads(json.dumps(value))
+
+
+def refuse_mismatch(then: Description, now: Description) -> None:
+    for number, (old, new) in enumerate(zip_longest(then, now), 1):
+        if old != new:
+            raise CheckpointError(_mismatch(number, old, new))
 
 
 def _mismatch(number: int, then: dict[str, Any] | None, now: dict[str, Any] | None) -> str:

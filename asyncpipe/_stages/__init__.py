@@ -10,12 +10,13 @@ from ._mapping import Enumerate, Map
 from ._naming import called
 from ._nested import FlatMap, Interleave
 from ._packing import PackInOrder, PackWhole
+from ._parts import Parts, part_of
 from ._passes import Cache, Prefetch, Repeat, new_entropy
 from ._select import Filter, Shard, Sliced, refuse_to_shard, warn_of_overlap
 from ._shuffle import Shuffle
 from ._sources import Described, stage_for, stage_in_chunks
 from ._split import split
-from ._views import Permute, Share, Slice, beneath
+from ._views import Permute, Share, Slice, View, beneath
 
 __all__ = [
     "RETRIES",
@@ -36,6 +37,7 @@ __all__ = [
     "Mix",
     "PackInOrder",
     "PackWhole",
+    "Parts",
     "Permute",
     "Prefetch",
     "Read",
@@ -46,11 +48,13 @@ __all__ = [
     "Shuffle",
     "Slice",
     "Sliced",
+    "View",
     "Zip",
     "beneath",
     "called",
     "digest",
     "new_entropy",
+    "part_of",
     "read_in_turn",
     "rearranged",
     "refuse_to_shard",

@@ -19,6 +19,7 @@ from .._engine import (
     Input,
     Items,
     Order,
+    Position,
     Runs,
     Stage,
     Step,
@@ -47,7 +48,14 @@ class Batch(Stage):
 
     @property
     def length(self) -> float | None:
-        if (length := self.inputs[0].length) == math.inf:
+        return self._of(self.inputs[0].length)
+
+    def length_from(self, saved: Position) -> float | None:
+        left = self._of(self.inputs[0].left_after(saved["inputs"][0]))
+        return None if left is None else saved["index"] + left
+
+    def _of(self, length: float | None) -> float | None:
+        if length == math.inf:
             return length
         if length is None or self.max_wait is not None:
             return None

@@ -27,7 +27,7 @@ _RESOLUTION = 1 << 53
 _ENDED = object()
 
 
-def _total_length(stages: tuple[Stage, ...]) -> float | None:
+def total_length(stages: tuple[Stage, ...]) -> float | None:
     lengths = [stage.length for stage in stages]
     return None if None in lengths else sum(filter(None, lengths))
 
@@ -51,7 +51,7 @@ class Chain(Stage):
 
     @property
     def length(self) -> float | None:
-        return _total_length(self.inputs)
+        return total_length(self.inputs)
 
     @property
     def traits(self) -> Traits:
@@ -80,7 +80,7 @@ class Mix(Stage):
     @property
     def length(self) -> float | None:
         if self.stop == "all" or all(stage.length == math.inf for stage in self.inputs):
-            return _total_length(self.inputs)
+            return total_length(self.inputs)
         return None
 
     @property
@@ -126,7 +126,7 @@ class Merge(Stage):
 
     @property
     def length(self) -> float | None:
-        return _total_length(self.inputs)
+        return total_length(self.inputs)
 
     @property
     def traits(self) -> Traits:

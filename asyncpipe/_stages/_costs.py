@@ -22,9 +22,8 @@ class CostedBatch(Batch):
     def settings(self) -> dict[str, Any]:
         return {**super().settings, "max_cost": self.max_cost}
 
-    @property
-    def length(self) -> float | None:
-        return math.inf if self.inputs[0].length == math.inf else None
+    def _of(self, length: float | None) -> float | None:
+        return math.inf if length == math.inf else None
 
     @property
     def traits(self) -> Traits:

@@ -9,7 +9,7 @@ from itertools import chain, count, filterfalse, islice
 from typing import Any
 
 from .._engine import Here, Indices, Items, Picks
-from ._views import View
+from ._views import Part, View, rebased
 
 logger = logging.getLogger("asyncpipe")
 
@@ -21,9 +21,10 @@ def picks_of(here: Here, views: tuple[View, ...], length: int) -> Picks:
     """Trace the outputs that are wanted of this pass back through `views`, to `length` items."""
     import numpy as np
 
-    steps = []
+    steps, views = [], rebased(views, here.saved)
     for number, view in enumerate(views):
-        steps.append(view.bind(here, views[:number], length))
+        origin = partial(here.origin, epoch=epoch_before(here, views[number:]))
+        steps.append(view.bind(origin, views[:number], length))
         length = view.length(length)
 
     def in_order(number: int) -> Indices | None:
@@ -41,6 +42,12 @@ def picks_of(here: Here, views: tuple[View, ...], length: int) -> Picks:
         return indices
 
     return traced
+
+
+def epoch_before(here: Here, views: tuple[View, ...]) -> int:
+    """Return the epoch of what comes before `views`. No `repeat` changes what a part holds."""
+    is_cut = any(isinstance(view, Part) for view in views)
+    return here.setting.cut_epoch if is_cut else here.setting.epoch
 
 
 def blocks(here: Here, picks: Picks) -> Iterator[Indices]:

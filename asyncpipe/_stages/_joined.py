@@ -7,11 +7,11 @@ from functools import lru_cache, partial
 from itertools import accumulate, pairwise
 from typing import Any
 
-from .._engine import Here, Indices, Items, Picks, Stage, Traits, position
+from .._engine import Here, Indices, Items, Picks, Position, Stage, Traits, position
 from ._combine import Chain
-from ._indexing import blocks, picks_of, with_gaps
+from ._indexing import blocks, epoch_before, picks_of, with_gaps
 from ._select import Shard, Sliced
-from ._views import Picked, View, beneath, length_through, traits_through
+from ._views import Picked, View, base_of, beneath, length_through, rebased, traits_through
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,7 +27,10 @@ class Joined(Stage):
 
     @property
     def length(self) -> int:
-        return length_through(self.views, self._ends()[-1])
+        return self.length_from({})
+
+    def length_from(self, saved: Position) -> int:
+        return length_through(rebased(self.views, saved), self._ends()[-1])
 
     @property
     def traits(self) -> Traits:
@@ -37,16 +40,17 @@ class Joined(Stage):
         return replace(self, views=(*self.views, view))
 
     def start(self, here: Here) -> Items:
-        here.locate = position  # the inputs need none, as their picks start where this pass does
+        # The inputs need no position, as their picks start where this pass does.
+        here.locate = partial(position, **base_of(here.saved))
         return with_gaps(here, self._gather(here))
 
     def _gather(self, here: Here) -> Items:
         import numpy as np
 
-        ends = self._ends()
+        ends, epoch = self._ends(), epoch_before(here, self.views)
         picks = lru_cache(16)(picks_of(here, self.views, ends[-1]))  # every input asks for each
         sources = [
-            iter(here.input_at(None, number, picks=partial(_within, picks, *span)))
+            iter(here.input_at(None, number, epoch=epoch, picks=partial(_within, picks, *span)))
             for number, span in enumerate(pairwise([0, *ends]))
         ]
         bounds = np.array(ends, np.uint64)

@@ -50,6 +50,12 @@ class Repeat(Stage):
             return math.inf
         return None if length is None else length * self.epochs
 
+    def length_from(self, saved: Position) -> float | None:
+        whole, left = self.inputs[0].length, self.inputs[0].left_after(saved["inputs"][0])
+        if self.epochs is None or whole is None or left is None or whole == math.inf:
+            return self.length
+        return float(saved["index"] + left + (self.epochs - saved["turn"] - 1) * whole)
+
     @property
     def traits(self) -> Traits:
         return Traits(Runs.ANYWHERE)
@@ -145,7 +151,7 @@ class Cache(Stage):
             yield islice(items, here.first, None)
 
     def _fill(self, here: Here, entropy: int) -> Items:
-        source = here.input_at(None, epoch=0, entropy=entropy, nesting=())
+        source = here.input_at(None, epoch=0, cut_epoch=0, entropy=entropy, nesting=())
 
         def locate(index: int) -> Position:
             source.mark(source.count)  # only so that it forgets: a refill starts from nothing
@@ -167,6 +173,9 @@ class Prefetch(Stage):
 
     kind = "prefetch"
     size: int
+
+    def length_from(self, saved: Position) -> float | None:
+        return self.inputs[0].length_from(saved)
 
     @property
     def traits(self) -> Traits:

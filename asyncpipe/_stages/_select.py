@@ -17,6 +17,7 @@ from .._engine import (
     Input,
     Items,
     Order,
+    Position,
     Runs,
     Stage,
     Trail,
@@ -24,7 +25,7 @@ from .._engine import (
     position,
 )
 from ._naming import called
-from ._views import Share, Slice, shards_of
+from ._views import Share, Slice, base_of, length_through, rebased, shards_of
 
 logger = logging.getLogger("asyncpipe")
 
@@ -75,7 +76,7 @@ class Sliced(Stage):
 
     @property
     def name(self) -> str:
-        return "skip" if self.part.stop is None else "take"
+        return self.part.name
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -83,7 +84,13 @@ class Sliced(Stage):
 
     @property
     def length(self) -> float | None:
-        length = self.inputs[0].length
+        return self._of(self.inputs[0].length)
+
+    def length_from(self, saved: Position) -> float | None:
+        before = saved["inputs"][0]
+        return self._of(self.inputs[0].length_from(before)) if before else self.length
+
+    def _of(self, length: float | None) -> float | None:
         if length == math.inf:
             return math.inf if self.part.stop is None else self.part.stop
         return None if length is None else self.part.length(int(length))
@@ -118,8 +125,12 @@ class Shard(Stage):
 
     @property
     def length(self) -> float | None:
-        length = self.inputs[0].length
-        return length if length is None or length == math.inf else self.share.length(int(length))
+        return self.length_from({})
+
+    def length_from(self, saved: Position) -> float | None:
+        if (length := self.inputs[0].length) is None or length == math.inf:
+            return length
+        return length_through(rebased((self.share,), saved), int(length))
 
     @property
     def traits(self) -> Traits:
@@ -128,11 +139,19 @@ class Shard(Stage):
     def start(self, here: Here) -> Items:
         count, own, remainder = self.share.count, self.share.index, self.share.remainder
         source = here.input(sharded=True)
-        # From the start of the last group that gave an item, which `pad` may need again.
-        here.locate = lambda index: position(index, source.mark(max(0, index - 1) * count))
+        base = base_of(here.saved)
+        first, start = base.get("base", (0, 0))  # the output and input at which the groups begin
+
+        def locate(index: int) -> Position:
+            # From the start of the last group that gave an item, which `pad` may need again.
+            wanted = start + max(0, index - 1 - first) * count
+            return position(index, source.mark(min(wanted, source.count)), **base)
+
+        here.locate = locate
         items = iter(source)
+        deque(islice(items, max(0, start - source.first)), 0)
         last: list[Any] = []
-        for number in range(source.first // count, 1 << 62):
+        for number in range(first + max(0, source.first - start) // count, 1 << 62):
             group = list(islice(items, own + 1))
             is_new, has_own = number >= here.first, len(group) > own
             if has_own and remainder == "drop":

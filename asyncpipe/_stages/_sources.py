@@ -16,6 +16,7 @@ from collections.abc import (
     Set,
 )
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import islice, repeat
 from typing import Any
 
@@ -36,7 +37,7 @@ from .._errors import CheckpointError
 from .._queues import Queue
 from ._indexing import load_chunks, load_each, wanted, with_gaps
 from ._select import refuse_to_shard
-from ._views import Slice, View, length_through, traits_through
+from ._views import Slice, View, base_of, length_through, rebased, traits_through
 
 logger = logging.getLogger("asyncpipe")
 
@@ -112,7 +113,10 @@ class Indexed(Stage):
 
     @property
     def length(self) -> int:
-        return length_through(self.views, len(self.data))
+        return self.length_from({})
+
+    def length_from(self, saved: Position) -> int:
+        return length_through(rebased(self.views, saved), len(self.data))
 
     @property
     def traits(self) -> Traits:
@@ -124,7 +128,7 @@ class Indexed(Stage):
         return replace(self, views=(*self.views, view))
 
     def start(self, here: Here) -> Iterator[Any]:
-        here.locate = position
+        here.locate = partial(position, **base_of(here.saved))
         return self.in_memory(here.first) or with_gaps(here, self._load(here))
 
     def in_memory(self, first: int) -> Iterator[Any] | None:

@@ -8,9 +8,9 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any, Protocol, cast
 
 from .._engine import (
-    Here,
     Indices,
     Order,
+    Position,
     Runs,
     Stage,
     Traits,
@@ -19,16 +19,22 @@ from .._engine import (
 )
 
 Lookup = Callable[[Indices], Indices]
+Origin = Callable[[int | None], tuple[object, ...]]  # `Here.origin`
 
 
 @dataclass(frozen=True)
 class View(abc.ABC):
     @abc.abstractmethod
-    def bind(self, here: Here, earlier: tuple[View, ...], length: int) -> Lookup:
+    def bind(self, origin: Origin, earlier: tuple[View, ...], length: int) -> Lookup:
         """Return the function from this view's indices to those of its `length` inputs."""
 
     def length(self, length: int) -> int:
         return length
+
+    @property
+    def name(self) -> str:
+        """That of the method which adds it."""
+        return type(self).__name__.lower()
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -39,10 +45,12 @@ class View(abc.ABC):
 class Permute(View):
     seed: int | None
 
-    def bind(self, here: Here, earlier: tuple[View, ...], length: int) -> Lookup:
+    name = "shuffle"
+
+    def bind(self, origin: Origin, earlier: tuple[View, ...], length: int) -> Lookup:
         # Not `here.key`, which covers later shards too: all ranks must agree on this order.
         draws = sum(isinstance(view, Permute) for view in earlier)
-        return permutation(derive_key(here.origin(self.seed), draws, shards_of(earlier)), length)
+        return permutation(derive_key(origin(self.seed), draws, shards_of(earlier)), length)
 
 
 @dataclass(frozen=True)
@@ -50,10 +58,14 @@ class Slice(View):
     start: int
     stop: int | None
 
+    @property
+    def name(self) -> str:
+        return "skip" if self.stop is None else "take"
+
     def length(self, length: int) -> int:
         return len(range(length)[self.start : self.stop])
 
-    def bind(self, here: Here, earlier: tuple[View, ...], length: int) -> Lookup:
+    def bind(self, origin: Origin, earlier: tuple[View, ...], length: int) -> Lookup:
         return lambda indices: indices + self.start
 
 
@@ -70,7 +82,7 @@ class Share(View):
         extra = {"keep": rest > self.index, "pad": rest > 0, "drop": False}[self.remainder]
         return groups + extra
 
-    def bind(self, here: Here, earlier: tuple[View, ...], length: int) -> Lookup:
+    def bind(self, origin: Origin, earlier: tuple[View, ...], length: int) -> Lookup:
         def choose(indices: Indices) -> Indices:
             chosen: Indices = indices * self.count + self.index
             if length < self.count:
@@ -82,6 +94,35 @@ class Share(View):
 
 
 @dataclass(frozen=True)
+class _Rebased(Share):
+    """A share of what other ranks have left: from output `first` on, of the inputs from `start`."""
+
+    first: int
+    start: int
+
+    def length(self, length: int) -> int:
+        return self.first + super().length(max(0, length - self.start))
+
+    def bind(self, origin: Origin, earlier: tuple[View, ...], length: int) -> Lookup:
+        choose = super().bind(origin, earlier, length - self.start)
+        return lambda indices: choose(indices - self.first) + self.start
+
+
+@dataclass(frozen=True)
+class Part(View):
+    """Every `count`-th item, of an order that stays the same in all passes of a `Parts` stage."""
+
+    count: int
+    index: int
+
+    def length(self, length: int) -> int:
+        return len(range(self.index, length, self.count))
+
+    def bind(self, origin: Origin, earlier: tuple[View, ...], length: int) -> Lookup:
+        return lambda indices: indices * self.count + self.index
+
+
+@dataclass(frozen=True)
 class Portion(View):
     """A part of a `split`: a range, in fractions, of a permutation that no epoch changes."""
 
@@ -89,13 +130,15 @@ class Portion(View):
     high: float
     seed: int
 
+    name = "split"
+
     def bounds(self, length: int) -> tuple[int, int]:
         return round(self.low * length), round(self.high * length)
 
     def length(self, length: int) -> int:
         return len(range(*self.bounds(length)))
 
-    def bind(self, here: Here, earlier: tuple[View, ...], length: int) -> Lookup:
+    def bind(self, origin: Origin, earlier: tuple[View, ...], length: int) -> Lookup:
         permute = permutation(derive_key("split", self.seed), length)
         start, _ = self.bounds(length)
         return lambda indices: permute(indices + start)
@@ -105,7 +148,7 @@ class Portion(View):
 class Picked(View):
     """Marks a source that is read by `Setting.picks`, and so cannot simply be iterated."""
 
-    def bind(self, here: Here, earlier: tuple[View, ...], length: int) -> Lookup:
+    def bind(self, origin: Origin, earlier: tuple[View, ...], length: int) -> Lookup:
         return lambda indices: indices
 
 
@@ -114,7 +157,21 @@ class Seekable(Protocol):
 
 
 def shards_of(views: tuple[View, ...]) -> tuple[tuple[int, int], ...]:
-    return tuple((view.count, view.index) for view in views if isinstance(view, Share))
+    return tuple((view.count, view.index) for view in views if isinstance(view, Share | Part))
+
+
+def rebased(views: tuple[View, ...], saved: Position) -> tuple[View, ...]:
+    """Have the last share go on from the `base` that a resume on other ranks puts in a position."""
+    if "base" not in saved:
+        return views
+    at, share = [(n, view) for n, view in enumerate(views) if isinstance(view, Share)][-1]
+    moved = _Rebased(share.count, share.index, share.remainder, *saved["base"])
+    return (*views[:at], moved, *views[at + 1 :])
+
+
+def base_of(saved: Position) -> dict[str, Any]:
+    """What the later positions of such a pass must hold too."""
+    return {"base": saved["base"]} if "base" in saved else {}
 
 
 def length_through(views: tuple[View, ...], length: int) -> int:

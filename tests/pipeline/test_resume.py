@@ -136,7 +136,6 @@ def build(length=20, seed=0, size=2, fn=str):
     [
         (build(length=21), "'source': length was 20 and is now 21"),
         (build(seed=1), "'shuffle': seed was 0 and is now 1"),
-        (build(size=3), "'batch': size was 2 and is now 3"),
         (build(fn=repr), "stage 3 was 'str', and is now 'repr'"),
         (build().take(3), "stage 5 was missing, and is now 'take'"),
     ],

@@ -2,11 +2,15 @@
 
 import abc
 import threading
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from types import CoroutineType
+from typing import Any, NamedTuple
 
 from ._handoff import Handoff
+
+_NOTHING = object()
 
 
 @dataclass(slots=True)
@@ -14,6 +18,20 @@ class NoOutput:
     """The outcome of an input that was dropped or, with `failure`, is to be skipped."""
 
     failure: BaseException | None = None
+
+
+class Attempt(NamedTuple):
+    """A call that has been made. `replay` gives its outcome, once."""
+
+    number: int
+    item: Any
+    outcome: list[Any]
+    has_raised: bool
+
+    def replay(self, item: Any) -> Any:
+        if self.has_raised:
+            raise self.outcome.pop()
+        return self.outcome.pop()
 
 
 class Turnstile(abc.ABC):
@@ -44,6 +62,39 @@ class Turnstile(abc.ABC):
             with self.lock:
                 self._set_aside(index, outcome)
                 self._catch_up()
+
+    def call_in_turn(
+        self, ready: deque[tuple[int, Any]], fn: Callable[[Any], Any], count: int
+    ) -> Attempt | None:
+        """Call `fn` on up to `count` inputs and `publish`, at a fraction of the cost of that.
+
+        It stops at a call that fails, returns a coroutine or is out of turn, and returns that one.
+        """
+        take, outlet, early = ready.popleft, self._outlet, self._early
+        append, readers = outlet.items.append, outlet.readable.waiters
+        outcome = _NOTHING
+        for _ in range(count):
+            try:
+                index, item = take()
+            except IndexError:
+                break
+            try:
+                outcome = fn(item)
+            except BaseException as error:
+                return Attempt(index, item, [error], True)
+            if index != self.settled or type(outcome) is CoroutineType:
+                return Attempt(index, item, [outcome], False)
+            append(outcome)
+            self.settled = index + 1
+            if readers:
+                outlet.readable.wake_one()
+            if early:
+                break
+        with self.lock:
+            if outcome is not _NOTHING:
+                self._review(outcome)
+            self._catch_up()
+        return None
 
     @abc.abstractmethod
     def _set_aside(self, index: int, outcome: Any) -> None: ...

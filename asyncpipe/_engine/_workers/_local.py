@@ -31,6 +31,10 @@ async def call_each(pool: Pool, rngs: Generators | None, replay: Replay) -> None
         fn = partial(_in_own_context, fn)
     is_bare = is_coroutine and calls.timeout is None and not calls.filters
     must_complete = is_coroutine or calls.filters
+    # Whether each call is just `fn(item)`, and its result the next output.
+    is_plain = calls.ordered and rngs is None and not (trace or known_skips or must_complete)
+    is_quick = False
+    call: Callable[[Any], Any]
     task = this_task() if on_loop else None
     me, made, judged_at, replayed = object(), 0, clock(), replay.end
     outcome: Any
@@ -38,24 +42,33 @@ async def call_each(pool: Pool, rngs: Generators | None, replay: Replay) -> None
         pool.post_lookout()
         while True:
             if not ready:
-                outcome = item = None  # a resting worker keeps nothing alive
+                call = fn
+                outcome = item = attempt = None  # a resting worker keeps nothing alive
                 if not pool.refill() and not await pool.rest():
                     return
-            try:
-                index, item = ready.popleft()
-            except IndexError:  # another worker was quicker
-                continue
+            if is_quick:
+                attempt = results.call_in_turn(ready, fn, _CALLS_JUDGED)
+                if attempt is None:
+                    is_quick = await _is_quick(pool, judged_at)
+                    judged_at = clock()
+                    continue
+                index, item, call, is_quick = attempt.number, attempt.item, attempt.replay, False
+            else:
+                try:
+                    (index, item), call = ready.popleft(), fn
+                except IndexError:  # another worker was quicker
+                    continue
             pool.last_caller, tries = me, 0
             began = clock() if trace else 0.0
             while True:
-                if index >= results.unwanted or index in known_skips:
+                if call is fn and (index >= results.unwanted or index in known_skips):
                     outcome = NoOutput()
                     break
                 if index < replayed and replay.spares(index):
                     outcome = None
                     break
                 try:
-                    outcome = fn(item) if rngs is None else fn(item, rngs.take(index))
+                    outcome = call(item) if rngs is None else fn(item, rngs.take(index))
                     if is_bare:
                         outcome = await isolated(outcome, task)
                     elif must_complete or type(outcome) is CoroutineType:
@@ -64,6 +77,7 @@ async def call_each(pool: Pool, rngs: Generators | None, replay: Replay) -> None
                     if is_unwinding(error) or (on_loop and isinstance(error, KeyboardInterrupt)):
                         raise
                     if await back_off(pool, error, tries := tries + 1):
+                        call = fn
                         continue
                     outcome = results.fail(error, index, item)
                 break
@@ -76,9 +90,16 @@ async def call_each(pool: Pool, rngs: Generators | None, replay: Replay) -> None
                 if pool.last_caller is me and clock() >= time_slice.ends:
                     await take_turns()
             elif (made := made + 1) == _CALLS_JUDGED:
-                if clock() - judged_at < _CALLS_JUDGED * _QUICK_CALL:
-                    await pool.stand_by(_QUICK_CALL)
+                is_quick = await _is_quick(pool, judged_at) and is_plain and index >= replayed
                 made, judged_at = 0, clock()
+
+
+async def _is_quick(pool: Pool, since: float) -> bool:
+    """Judge a thread's latest calls. If they were quick, it first stands by for another."""
+    if clock() - since >= _CALLS_JUDGED * _QUICK_CALL:
+        return False
+    await pool.stand_by(_QUICK_CALL)
+    return True
 
 
 def _in_own_context(fn: Callable[..., Any], *args: Any) -> Any:

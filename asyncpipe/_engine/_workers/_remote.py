@@ -18,7 +18,6 @@ from ..._offload import (
     ProcessExecutor,
     ThreadExecutor,
     in_this_process,
-    kill_workers,
     submitter,
 )
 from ..._waiting import Signal, Stop, Stopped, clock, stoppable
@@ -26,6 +25,7 @@ from .._calls import Failed
 from .._lockfree import NoOutput
 from .._positions import Replay
 from .._weighing import weigh
+from .._workshop import Workshop
 from ._chunking import ChunkSize
 from ._job import Follower, Job, Spared
 from ._local import back_off, within
@@ -58,11 +58,14 @@ class _Remote:
     def __init__(self, pool: Pool, followers: tuple[Follower, ...]) -> None:
         self.node = pool.site.node
         self.stage = pool.calls
+        # A nested pipeline is made anew for each item, and has workers of its own.
+        self._workshop = Workshop() if pool.site.is_nested else pool.site.commons.workshop
         if isinstance(self.stage.executor, Executor):
             self.executor = self.stage.executor
+        elif self.stage.executor == "process":
+            self.executor = self._workshop.lend(self.node.name, pool.most_workers())
         else:
-            kind = ProcessExecutor if self.stage.executor == "process" else ThreadExecutor
-            self.executor = kind(pool.most_workers())
+            self.executor = ThreadExecutor(pool.most_workers())
         self.is_local = in_this_process(self.executor)
         self.followers = [node for node, _ in followers]
         fns = [self.stage.fn, *(step.fn for _, step in followers)]
@@ -113,8 +116,8 @@ class _Remote:
             running = [future for future in tuple(self.calls) if not future.cancel()]
         if self.executor is self.stage.executor:
             concurrent.futures.wait(running)
-        elif running and isinstance(self.executor, ProcessExecutor):
-            kill_workers(self.executor)
+        elif isinstance(self.executor, ProcessExecutor):
+            self._workshop.take_back(self.node.name, self.executor, running)
         else:
             self.executor.shutdown()
         if isinstance(self._sent, Parcel):

@@ -1,0 +1,106 @@
+"""`shard(parts=)`: a rank reads only its own parts, each through a pipeline of its own."""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import dataclass
+from itertools import cycle
+from typing import Any
+
+from .._engine import Chunks, Here, Input, Position, Stage, Trail, Traits, position
+from ._combine import total_length
+from ._files import reader_part
+from ._joined import rearranged
+from ._views import Part
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Parts(Stage):
+    """Takes an item from each input in turn.
+
+    Nothing in an input's position depends on the rank, so any rank can go on with it.
+    """
+
+    kind = "parts"
+    parts: int
+    count: int
+    index: int
+
+    @property
+    def name(self) -> str:
+        return "shard"
+
+    @property
+    def numbers(self) -> range:
+        """Which part each input is."""
+        return range(self.index, self.parts, self.count)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"parts": self.parts, "count": self.count, "index": self.index}
+
+    @property
+    def length(self) -> float | None:
+        return total_length(self.inputs)
+
+    def length_from(self, saved: Position) -> float | None:
+        left = [each.left_after(at) for each, at in zip(self.inputs, saved["inputs"], strict=True)]
+        return None if None in left else saved["index"] + sum(filter(None, left))
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(parts=self.numbers)
+
+    async def start(self, here: Here) -> Chunks:
+        # A part keeps the entropy of the run that began it.
+        entropy = here.saved.get("entropy") or [f"{here.setting.entropy:x}"] * len(self.inputs)
+        sources = [self._open(here, number, int(each, 16)) for number, each in enumerate(entropy)]
+        live = deque(range(len(sources)))
+        live.rotate(-here.saved.get("turn", 0))
+        counts, given = [source.first for source in sources], here.first
+        trail = Trail(given, (tuple(live), counts))
+
+        def locate(index: int) -> Position:
+            since, (live, counts) = trail.at(index)
+            counts = _advanced(counts, live, since)
+            marks = (source.mark(count) for source, count in zip(sources, counts, strict=True))
+            return position(index, *marks, turn=live[since % len(live)], entropy=entropy)
+
+        here.locate = locate
+        iterators = [iter(source) for source in sources]
+        while live:
+            trail.add(given, (tuple(live), counts))
+            yield map(next, cycle([iterators[number] for number in live]))  # until one ends
+            before, counts = sum(counts), [source.count for source in sources]
+            given += sum(counts) - before
+            live.rotate(before - sum(counts))
+            sources[live.popleft()].close()
+
+    def _open(self, here: Here, number: int, entropy: int) -> Input:
+        return here.input(
+            number, cut_epoch=here.setting.epoch, entropy=entropy, run_entropy=entropy
+        )
+
+
+def _advanced(counts: list[int], live: tuple[int, ...], taken: int) -> list[int]:
+    """Return the inputs' counts after `taken` more items from the `live` ones, in turn."""
+    rounds, rest = divmod(taken, len(live))
+    counts = counts.copy()
+    for turn, number in enumerate(live):
+        counts[number] += rounds + (turn < rest)
+    return counts
+
+
+def part_of(stage: Stage, parts: int, number: int) -> Stage:
+    """Return the stage that gives one part of the items of a reader or a sequence."""
+    if (part := reader_part(stage, parts, number)) is not None:
+        return part
+    if (part := rearranged(stage, Part(parts, number))) is None:
+        raise ValueError(
+            f"shard(parts=) must follow a reader or a sequence source, and here follows stage "
+            f"{stage.name!r}: put the stages between them in each=, as in "
+            "shard(..., each=lambda part: part.filter(is_good).map(decode))"
+        )
+    if (length := stage.length or 0) < parts:
+        raise ValueError(f"parts={parts} is too many: the source allows {int(length)} parts")
+    return part

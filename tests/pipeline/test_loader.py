@@ -1,0 +1,293 @@
+"""A Loader counts epochs, and says where it is."""
+
+import gc
+import json
+import os
+import pickle
+import subprocess
+import sys
+from itertools import islice
+
+import pytest
+
+from asyncpipe import CheckpointError, FIFOQueue, source
+
+from ..helpers import until_thread_ends
+
+KNOWN = source(range(12)).shuffle(seed=0).batch(3, collate=list)
+UNKNOWN = source(range(12)).shuffle(seed=0).filter(lambda x: True).batch(3, collate=list)
+IN_PARTS = source(range(12)).shuffle(seed=0).shard(1, 0, parts=3).batch(3, collate=list)
+
+every_kind = pytest.mark.parametrize(
+    "pipe", [KNOWN, UNKNOWN, IN_PARTS], ids=["known", "unknown", "parts"]
+)
+
+
+def at_epoch(pipe, epoch):
+    with pipe.open(epoch=epoch) as run:
+        return list(run)
+
+
+def saved_after(pipe, count, epoch=0):
+    with pipe.loader() as loader:
+        loader.set_epoch(epoch)
+        batches = iter(loader)
+        list(islice(batches, count))
+        return loader.state_dict()
+
+
+def loaded(pipe, state):
+    loader = pipe.loader()
+    loader.load_state_dict(state)
+    return loader
+
+
+@every_kind
+def test_each_pass_is_the_next_epoch(pipe, caplog):
+    loader = pipe.loader()
+    for epoch in range(3):
+        assert loader.epoch == epoch
+        assert list(loader) == at_epoch(pipe, epoch)
+    assert not caplog.records
+
+
+async def test_a_pass_can_be_a_run():
+    async with KNOWN.loader() as loader:
+        for epoch in range(2):
+            async with loader.open() as run:
+                assert (loader.epoch, len(run)) == (epoch, 4)
+                assert [batch async for batch in run] == at_epoch(KNOWN, epoch)
+
+
+def test_only_a_pass_that_delivers_moves_the_epoch_on():
+    calls = []
+    loader = source(range(5)).map(calls.append).loader()
+    iter(loader)
+    assert not calls
+    with loader.open():
+        pass
+    assert loader.epoch == 0
+    next(iter(loader))
+    assert loader.epoch == 1
+
+
+def test_set_epoch_counts_until_the_first_next():
+    with KNOWN.loader() as loader:
+        batches = iter(loader)
+        loader.sampler.set_epoch(7)
+        assert next(batches) == at_epoch(KNOWN, 7)[0]
+        loader.set_epoch(2)
+        assert list(batches) == at_epoch(KNOWN, 7)[1:]
+        assert [list(loader), list(loader)] == [at_epoch(KNOWN, 2), at_epoch(KNOWN, 3)]
+
+
+def test_a_new_pass_ends_the_one_before():
+    with KNOWN.loader() as loader:
+        old = iter(loader)
+        next(old)
+        assert list(loader) == at_epoch(KNOWN, 1)
+        assert list(old) == []
+
+
+async def test_a_new_pass_ends_a_block_that_is_still_open():
+    async with source(range(10**9)).loader() as loader, loader.open() as old:
+        assert await anext(old) == 0
+        async with loader.open() as new:
+            assert (await anext(new), loader.epoch) == (0, 1)
+            assert [x async for x in old] == []
+
+
+def test_a_source_is_told_the_epoch():
+    class Stream:
+        def set_epoch(self, epoch):
+            self.epoch = epoch
+
+        def __iter__(self):
+            yield self.epoch
+
+    loader = source(Stream()).loader()
+    assert [list(loader), list(loader)] == [[0], [1]]
+
+
+def test_the_length_is_that_of_a_whole_pass():
+    assert len(loaded(KNOWN, saved_after(KNOWN, 1))) == 4
+    with pytest.raises(TypeError, match="no known length"):
+        len(UNKNOWN.loader())
+    assert UNKNOWN.loader()
+
+
+def test_it_takes_the_options_of_open_but_for_the_place():
+    assert list(source([1]).loader(background=True, max_buffer_bytes=None)) == [1]
+    with pytest.raises(TypeError, match="epoch"):
+        KNOWN.loader(epoch=1)
+    with pytest.raises(ValueError, match="max_buffer_bytes"):
+        KNOWN.loader(max_buffer_bytes=0)
+
+
+@every_kind
+@pytest.mark.parametrize("done", range(4))
+def test_a_state_continues_its_pass_and_then_the_epochs(pipe, done):
+    state = saved_after(pipe, done, epoch=2)
+    assert {json.loads(value)["delivered"] for value in state.values()} == {done}
+    loader = loaded(pipe, state)
+    assert (loader.epoch, loader.state_dict()) == (2, state)
+    assert [list(loader), list(loader)] == [at_epoch(pipe, 2)[done:], at_epoch(pipe, 3)]
+
+
+@every_kind
+@pytest.mark.parametrize("count", [4, 5], ids=["after the last", "after the end"])
+async def test_after_a_finished_pass_comes_the_next_epoch_whole(pipe, count):
+    state = saved_after(pipe, count)
+    loader = loaded(pipe, state)
+    async with loader.open() as run:
+        assert await anext(run) == at_epoch(pipe, 1)[0]
+        again = loader.state_dict()
+    assert loader.epoch == 2
+    assert list(loaded(pipe, again)) == at_epoch(pipe, 1)[1:]
+    assert list(loaded(pipe, state)) == at_epoch(pipe, 1)
+
+
+@every_kind
+@pytest.mark.parametrize("count", [4, 5], ids=["after the last", "after the end"])
+def test_a_finished_pass_that_set_epoch_names_is_empty(pipe, count):
+    loader = loaded(pipe, saved_after(pipe, count))
+    loader.set_epoch(0)
+    assert [list(loader), list(loader)] == [[], at_epoch(pipe, 1)]
+
+
+@every_kind
+def test_set_epoch_may_name_another_epoch_than_the_states(pipe):
+    loader = loaded(pipe, saved_after(pipe, 2))
+    loader.set_epoch(5)
+    assert list(loaded(pipe, loader.state_dict())) == list(loader) == at_epoch(pipe, 5)
+
+
+@every_kind
+@pytest.mark.parametrize("count", [6, 7])
+def test_a_pass_that_its_take_ended_stays_ended_until_the_take_grows(pipe, count):
+    endless = pipe.unbatch().repeat().batch(3, collate=list)
+    state = saved_after(endless.take(6), count)
+    assert list(loaded(endless.take(6), state)) == []
+    assert list(loaded(endless.take(8), state)) == list(endless.take(8))[6:]
+
+
+def test_a_state_from_before_the_first_read_holds_what_is_unseeded():
+    pipe = source(range(30)).shuffle()
+    loader = pipe.loader()
+    state = loader.state_dict()
+    assert list(loader) == list(loaded(pipe, state))
+
+
+def test_a_loaded_state_outlasts_a_pass_that_read_nothing():
+    loader = loaded(KNOWN, saved_after(KNOWN, 1))
+    with loader.open():
+        pass
+    assert list(loader) == at_epoch(KNOWN, 0)[1:]
+
+
+def test_an_empty_state_is_a_fresh_start():
+    loader = KNOWN.loader()
+    list(loader)
+    loader.load_state_dict({})
+    assert list(loader) == at_epoch(KNOWN, 0)
+
+
+def test_the_keys_say_whose_value_it_is():
+    def keys(pipe):
+        state = pipe.loader().state_dict()
+        assert all(type(value) is str for value in state.values())
+        assert list(state) == list(saved_after(pipe, 1))
+        return list(state)
+
+    numbers = source(range(12))
+    assert keys(numbers) == keys(numbers.shard(2, 1).batch(2)) == ["all"]
+    assert keys(numbers.shard(2, 1).shuffle(3, seed=0)) == ["shard-1"]
+    assert keys(numbers.shard(2, 1, parts=4).batch(2)) == ["part-1", "part-3"]
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda n: source(range(12)).shard(2, n, parts=4), r"lacks 'part-1', 'part-3'.*merge"),
+        (lambda n: source(range(12)).shard(2, n).shuffle(3, seed=0), "'shuffle', each rank needs"),
+    ],
+)
+def test_rank_0s_state_alone_is_refused_on_another_rank(build, message):
+    with pytest.raises(CheckpointError, match=message):
+        loaded(build(1), saved_after(build(0), 1))
+
+
+def test_states_that_do_not_fit_are_refused_when_they_are_loaded():
+    def in_parts(parts):
+        return source(range(12)).shard(1, 0, parts=parts)
+
+    state = saved_after(KNOWN, 1)
+    for pipe, bad, message in [
+        (UNKNOWN, state, "another pipeline"),
+        (KNOWN, {"all": state["all"][:-9]}, "damaged"),
+        (KNOWN, {"all": state["all"].replace('"epoch":0', '"epoch":1')}, "checksum"),
+        (KNOWN, KNOWN.open().state_dict(), r"open\(state"),
+        (in_parts(2), saved_after(in_parts(3), 1), "parts was 3 and is now 2"),
+        (
+            in_parts(2),
+            saved_after(in_parts(2), 1) | {"part-1": saved_after(in_parts(2), 1, 1)["part-1"]},
+            "different epochs",
+        ),
+    ]:
+        with pytest.raises(CheckpointError, match=message):
+            loaded(pipe, bad)
+
+
+def test_a_pipeline_that_depends_on_timing_saves_its_epoch_alone(caplog):
+    pipe = source(range(6)).map(int, ordered=False)
+    loader = loaded(pipe, saved_after(pipe, 2, epoch=3))
+    assert "epoch 3 starts from its beginning: stage 'int'" in caplog.text
+    assert (loader.epoch, sorted(loader)) == (3, list(range(6)))
+    assert loaded(pipe, loader.state_dict()).epoch == 4
+
+
+async def test_a_pass_that_ends_short_of_its_length_is_an_error():
+    def dried_up():
+        queue = FIFOQueue(None)
+        queue.close()
+        return queue
+
+    async with source(dried_up).repeat().take(5).loader().open() as run:
+        for _ in range(2):
+            with pytest.raises(RuntimeError, match="ended after 0 of its 5"):
+                await anext(run)
+
+
+def pid(_):
+    return os.getpid()
+
+
+async def test_workers_stay_warm_between_epochs_and_end_with_the_loader():
+    async with source(range(9)).map(pid, executor="process").repeat().take(20).loader() as loader:
+        pids = set()
+        for _ in range(3):
+            async with loader.open() as run:
+                pids |= {x async for x in run}
+    assert len(pids) == 1
+
+
+async def test_a_loader_that_is_dropped_lets_its_workers_go():
+    assert len(set(source(range(3)).map(pid, executor="process").loader())) == 1
+    gc.collect()
+    await until_thread_ends("asyncpipe")
+
+
+def test_a_loader_that_is_never_closed_does_not_hold_up_exit():
+    script = (
+        "import asyncpipe\n"
+        "loader = asyncpipe.source(range(99)).map(abs, executor='process').loader()\n"
+        "batches = iter(loader); print(next(batches))"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (done.stdout, done.stderr) == ("0\n", "")
+
+
+def test_a_copy_goes_on_from_where_the_loader_is():
+    loader = loaded(KNOWN, saved_after(KNOWN, 1, epoch=2))
+    assert list(pickle.loads(pickle.dumps(loader))) == list(loader) == at_epoch(KNOWN, 2)[1:]
+    assert list(pickle.loads(pickle.dumps(loader))) == at_epoch(KNOWN, 3)
