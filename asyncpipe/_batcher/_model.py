@@ -100,7 +100,7 @@ class Model:
                 returned = future.result()
             if isinstance(returned, CoroutineType):
                 if self._timeout is not None:
-                    returned = this_task.get().within(self._timeout, returned)
+                    returned = this_task().within(self._timeout, returned)
                 returned = await isolated(returned)
             return returned, None
         except BaseException as error:
