@@ -163,6 +163,8 @@ def _join(parts: Sequence[NDArray[Any]], path: str, padding: Padding | None) -> 
         column[...] = _filler(fill, sample.astype(dtype), path)
         for index, part in enumerate(parts):
             column[index][padding.place(part.shape, shape)] = part
+    elif _is_quick_to_copy(parts, column):
+        column.reshape(-1).view(np.uint8).data[:] = b"".join(parts)  # type: ignore[arg-type]
     elif shape:
         rows = column.reshape(len(parts) * shape[0], *shape[1:])
         np.concatenate(parts, out=rows, casting="unsafe")
@@ -170,6 +172,16 @@ def _join(parts: Sequence[NDArray[Any]], path: str, padding: Padding | None) -> 
         for index, part in enumerate(parts):
             column[index, ...] = part
     return column
+
+
+def _is_quick_to_copy(parts: Sequence[NDArray[Any]], column: NDArray[Any]) -> bool:
+    """numpy gives up the GIL for each part of over 500 values: dearer than so small a copy."""
+    return (
+        parts[0].size > 500
+        and column.nbytes <= 1 << 18
+        and column.dtype.kind in _NUMERIC
+        and all(part.dtype == column.dtype and part.flags.c_contiguous for part in parts)
+    )
 
 
 def _empty(shape: Shape, dtype: np.dtype[Any]) -> NDArray[Any]:
