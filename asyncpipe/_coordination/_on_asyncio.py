@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+from collections import defaultdict
 from collections.abc import Awaitable, Callable, Coroutine, Generator
 from contextvars import copy_context
 from typing import Any, TypeVar
@@ -31,6 +32,7 @@ class AsyncioTask(Task, Coroutine[Any, None, None]):
         self._is_running = False
         self._is_due = False  # a cancellation is to be delivered at the first wait outside a shield
         self._is_spent = False  # the call under way has had its one cancellation
+        self._is_on_its_way = False  # one has been delivered, and the task has not run since
         self._insists = False
         self._has_timed_out = False
         self._timer: asyncio.TimerHandle | None = None
@@ -40,7 +42,7 @@ class AsyncioTask(Task, Coroutine[Any, None, None]):
     def send(self, value: None, error: BaseException | None = None) -> Any:
         host = self.host
         assert host is not None
-        before, self._is_running = host.cancelling(), True
+        before, self._is_running, self._is_on_its_way = host.cancelling(), True, False
         try:
             if (steps := self._steps) is None:
                 steps = self._steps = as_coroutine(self._action())
@@ -59,9 +61,18 @@ class AsyncioTask(Task, Coroutine[Any, None, None]):
         return request
 
     def throw(self, error: Any, *_: Any) -> Any:
+        host = self.host
+        assert host is not None
+        if self._steps is None:  # cancelled before its start, and yet others count on its end
+            host.uncancel()
+            request = self.send(None)
+            host.cancel()
+            return request
         # The count alone says nothing, since a failed TaskGroup leaves it raised.
-        if self.host is not None and self.host.cancelling() > self._cancelling:
+        if host.cancelling() > self._cancelling:
             self._last_cancellation = error
+        if self._is_on_its_way and isinstance(error, asyncio.CancelledError):
+            error.args = ()  # if it has merged with that of an anyio scope, which would swallow it
         try:
             return self.send(None, error)
         finally:
@@ -149,9 +160,12 @@ class AsyncioTask(Task, Coroutine[Any, None, None]):
         # A cancellation that is still on its way gets a moment, which is all that most need.
         is_first, self._insists, self._is_due = not self._insists, True, True
         if self.host is not None:
+            was_cut = self._has_warned
             self._set_timer(_INSIST, self._insist)
             if not (is_first and self._is_spent):
                 self._deliver()
+            if was_cut and not in_anyio_scope(self.host, "shield"):
+                _cancel_children(self.host)
 
     def _deliver(self) -> None:
         host = self.host
@@ -159,7 +173,7 @@ class AsyncioTask(Task, Coroutine[Any, None, None]):
         if host is not None and not self._is_running and not in_anyio_scope(host, "shield"):
             if self._is_spent:
                 self._warn_of_cut()
-            self._is_spent, self._is_due = True, self._insists
+            self._is_spent, self._is_due, self._is_on_its_way = True, self._insists, True
             host.cancel()
 
     def _set_timer(self, delay: float, callback: Callable[..., None], *args: object) -> None:
@@ -170,6 +184,22 @@ class AsyncioTask(Task, Coroutine[Any, None, None]):
         if self._timer is not None:
             self._timer.cancel()
             self._timer = None
+
+
+def _cancel_children(parent: asyncio.Task[Any]) -> None:
+    """Cancel the tasks of the parent's `TaskGroup`s, which pass on only the first cancellation.
+
+    asyncio has no public way to find them. Other tasks that it has started may be meant to go on.
+    """
+    children = defaultdict(list)
+    for task in asyncio.all_tasks():
+        for callback, _ in getattr(task, "_callbacks", None) or ():
+            if isinstance(group := getattr(callback, "__self__", None), asyncio.TaskGroup):
+                children[getattr(group, "_parent_task", None)].append(task)
+    family = children.pop(parent, [])
+    for task in family:
+        task.cancel()
+        family += children.pop(task, ())
 
 
 class AsyncioGroup:

@@ -194,7 +194,7 @@ async def test_a_call_starts_with_no_count():
         await (anyio.sleep_forever() if x == 1 else survive_a_task_group())
         return count
 
-    assert await source(range(3)).map(call, timeout=0.05, on_error="skip").to_list() == [0, 0]
+    assert await source(range(3)).map(call, timeout=0.2, on_error="skip").to_list() == [0, 0]
 
 
 @asyncio_only

@@ -6,7 +6,7 @@ import time
 import anyio
 import pytest
 
-from asyncpipe import LaggardsError, source
+from asyncpipe import Coordinator, FIFOQueue, LaggardsError, Looper, QueueRunner, source
 
 from ..helpers import until, until_thread_ends
 from .owners import (
@@ -394,7 +394,7 @@ async def test_a_thread_that_waits_for_endless_cleanup_is_a_laggard(caplog):
 
 
 @asyncio_only
-@pytest.mark.parametrize("inner", [in_gather])
+@pytest.mark.parametrize("inner", [in_gather, in_task_group, in_nested_task_groups])
 async def test_endless_cleanup_in_a_calls_own_tasks_is_cancelled_too(inner, impatient, caplog):
     lease = Stuck()
     await normally(run(calling(inner, lease.hold)), lambda: lease.taken)
@@ -424,3 +424,31 @@ async def test_endless_cleanup_of_a_paused_generator_is_cancelled_for_good(impat
     async with source(numbers).open() as items:
         await anext(items)
     assert len(cuts(caplog)) == 1
+
+
+@asyncio_only
+@pytest.mark.parametrize("stage", PIPELINES)
+@pytest.mark.parametrize("turns", [0, 1, 3])
+async def test_a_reader_hears_that_the_runs_tasks_were_cancelled(stage, turns):
+    async with PIPELINES[stage](Lease().hold).open() as items:
+        while len(asyncio.all_tasks()) == 1:  # noqa: ASYNC110
+            await asyncio.sleep(0)
+        for _ in range(turns):
+            await asyncio.sleep(0)
+        for task in asyncio.all_tasks() - {asyncio.current_task()}:
+            task.cancel()
+        with pytest.raises(RuntimeError, match="cancelled"), anyio.fail_after(5):
+            await anext(items)
+
+
+@asyncio_only
+async def test_a_looper_and_an_op_that_are_cancelled_before_they_start_still_end():
+    queue = FIFOQueue(1)
+    async with Coordinator() as coord:
+        before = asyncio.all_tasks()
+        looping = Looper.loop(coord, None, Lease().hold)
+        QueueRunner(queue, [Lease().hold]).create_tasks(coord)
+        for task in asyncio.all_tasks() - before:
+            task.cancel()
+        await coord.join()
+        assert (looping.is_alive(), queue.is_closed()) == (False, True)
