@@ -9,7 +9,6 @@ from typing import Any
 
 from .._engine import Chunks, Here, Input, Position, Stage, Trail, Traits, position
 from ._combine import total_length
-from ._files import reader_part
 from ._joined import rearranged
 from ._views import Part
 
@@ -93,8 +92,6 @@ def _advanced(counts: list[int], live: tuple[int, ...], taken: int) -> list[int]
 
 def part_of(stage: Stage, parts: int, number: int) -> Stage:
     """Return the stage that gives one part of the items of a reader or a sequence."""
-    if (part := reader_part(stage, parts, number)) is not None:
-        return part
     if (part := rearranged(stage, Part(parts, number))) is None:
         raise ValueError(
             f"shard(parts=) must follow a reader or a sequence source, and here follows stage "

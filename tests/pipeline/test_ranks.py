@@ -8,7 +8,6 @@ from itertools import islice
 
 import pytest
 
-import asyncpipe
 from asyncpipe import CheckpointError, source
 
 from ..helpers import notes
@@ -269,10 +268,3 @@ def test_sizes_that_are_not_final_must_stay(later):
         later(numbers(20).take(9).batch(3)).open(state=state)
     with pytest.raises(CheckpointError, match="stop was 9 and is now 8"):
         later(numbers(20).take(8).batch(2)).open(state=state)
-
-
-def test_files_are_dealt_to_parts(tmp_path):
-    for number in range(8):
-        (tmp_path / f"{number}.txt").write_text(f"{number}a\n{number}b\n")
-    lines = asyncpipe.read_lines(tmp_path / "*.txt")
-    assert sorted(flat(lines.shard(2, n, parts=2) for n in range(2))) == list(lines)
