@@ -44,14 +44,14 @@ async def _feed_in_task(site: Site, maker: LoopMaker, outlet: Handoff) -> None:
     try:
         with node.calls if has_scopes else contextlib.nullcontext():
             while not outlet.closed and (items := await maker.next_chunk(thrown)) is not None:
-                thrown, has_more = None, True
+                has_answered, thrown, has_more = thrown is not None, None, True
                 while has_more and not outlet.closed:
                     has_more = outlet.put_some(items)
                     if outlet.is_full() or clock() >= time_slice.ends:
-                        if has_scopes:
-                            thrown = await _pause_within_scopes(site, outlet) or thrown
-                        else:
+                        if not has_scopes:
                             await _pause(site, outlet)
+                        elif thrown is None:
+                            thrown = await _pause_within_scopes(site, outlet, has_answered)
         outlet.close()
     except BaseException as error:
         if is_unwinding(error) or isinstance(error, KeyboardInterrupt):
@@ -72,16 +72,19 @@ async def _pause(site: Site, outlet: Handoff) -> None:
     await take_turns()
 
 
-async def _pause_within_scopes(site: Site, outlet: Handoff) -> asyncio.CancelledError | None:
+async def _pause_within_scopes(
+    site: Site, outlet: Handoff, has_answered: bool
+) -> asyncio.CancelledError | None:
     """Pause while a user's generator stands at a `yield`, maybe inside scopes of its own.
 
     Their cancellation is for the generator. anyio's and trio's keep until it runs again, and
     asyncio's is returned, to be thrown into it. A stop closes the outlet, and needs none.
+
+    If the generator `has_answered` one with an item, the next waits for room, or memory would fill.
     """
     cancellation = None
     with site.node.blocked.instead_of(site.node.calls), anyio.CancelScope(shield=True):
-        # The generator may answer a cancellation with another item, but not again and again.
-        while cancellation is None or len(outlet.items) > outlet.capacity:
+        while cancellation is None or has_answered:
             try:
                 await _pause(site, outlet)
                 break

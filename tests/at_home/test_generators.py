@@ -131,7 +131,7 @@ async def test_a_timeout_that_expires_at_a_yield_arrives_after_the_items():
 
 @pytest.mark.parametrize("native", [False, True])
 @pytest.mark.parametrize("reads_on", [False, True])
-async def test_a_child_that_fails_at_a_yield_is_not_hidden(native, reads_on):
+async def test_a_child_that_fails_at_a_yield_is_not_hidden(native, reads_on, caplog):
     failing, failed = anyio.Event(), anyio.Event()
 
     async def child():
@@ -147,7 +147,8 @@ async def test_a_child_that_fails_at_a_yield_is_not_hidden(native, reads_on):
                 yield 0
                 await anyio.lowlevel.checkpoint()
 
-    with pytest.raises(ExceptionGroup) as caught:
+    errors = []
+    try:
         async with source(numbers).open() as run:
             await anext(run)
             await anyio.wait_all_tasks_blocked()
@@ -156,4 +157,47 @@ async def test_a_child_that_fails_at_a_yield_is_not_hidden(native, reads_on):
             await anyio.wait_all_tasks_blocked()
             while reads_on:
                 await anext(run)
-    assert [type(error) for error in caught.value.exceptions] == [KeyError]
+    except ExceptionGroup as raised:
+        errors += raised.exceptions
+    if not reads_on:  # an error that the consumer never reaches is logged
+        errors += [error for record in caplog.records for error in record.exc_info[1].exceptions]
+    assert [type(error) for error in errors] == [KeyError]
+
+
+@pytest.mark.asyncio_only
+@pytest.mark.parametrize("size", [1, 10_000])
+async def test_a_shutdown_ends_a_paused_generator_that_nobody_reads(size):
+    """`asyncio.run` cancels every task, and waits for them before it closes any open block."""
+    lease = Lease()
+
+    async def numbers():
+        try:
+            yield b""
+            while True:  # a large item shrinks the queue to less than it holds
+                yield bytes(size)
+        finally:
+            await lease.release()
+
+    async with source(numbers).open(max_buffer_bytes=5000):
+        await anyio.wait_all_tasks_blocked()
+        others = asyncio.all_tasks() - {asyncio.current_task()}
+        for task in others:
+            task.cancel()
+        await asyncio.wait(others, timeout=5)
+        assert lease.released == 1
+
+
+@pytest.mark.asyncio_only
+async def test_a_generator_that_answers_each_cancellation_does_not_fill_memory():
+    given = []
+
+    async def numbers():
+        while True:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(0):
+                    given.append(None)
+                    yield bytes(1000)
+
+    async with source(numbers).open(max_buffer_bytes=1):
+        await asyncio.sleep(0.02)
+    assert len(given) <= 3
