@@ -8,6 +8,7 @@ from types import CoroutineType
 from typing import Any, TypeVar, cast
 
 from .._coordination import await_on_loop, is_unwinding, isolated
+from .._waiting import clock
 from ._blame import Blame
 from ._calls import Calls, Step
 from ._commons import Commons
@@ -119,10 +120,15 @@ class Pass:
     async def call_anywhere(self, fn: Callable[[Any], Any], item: Any, index: int) -> Any:
         if not self._on_loop:
             return self.call(fn, item, index)
+        trace = self._site.trace
+        began = clock() if trace else 0.0
         try:
             with self._site.node.calls:
-                result = fn(item)
-                return await isolated(result) if type(result) is CoroutineType else result
+                if type(result := fn(item)) is CoroutineType:
+                    result = await isolated(result)
+                    if trace:
+                        trace.add(self.name, began, clock(), trace.lane_of(self._site.node))
+                return result
         except BaseException as error:
             if is_unwinding(error) or isinstance(error, KeyboardInterrupt):
                 raise

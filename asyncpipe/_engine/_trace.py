@@ -28,6 +28,11 @@ class Trace:
     def add(self, name: str, began: float, ended: float, lane: int | None = None) -> None:
         self._spans.append((name, began, ended, lane or threading.get_native_id()))
 
+    @staticmethod
+    def lane_of(caller: object) -> int:
+        """What stands for a thread's id on the loop, where the spans of callers overlap."""
+        return id(caller) % 1_000_000_007
+
     def flush_soon(self) -> None:
         self._is_due = True
         self._asked.wake_all()

@@ -65,6 +65,15 @@ async def test_progress_counts_what_was_delivered(capsys):
     assert "50/50" in capsys.readouterr().err
 
 
+async def test_a_trace_has_the_calls_of_stages_that_share_a_task(tmp_path):
+    pipe = source(range(4)).batch(2, collate=aslow).flat_map(aslow)
+    async with pipe.open(trace=tmp_path / "trace.json") as run:
+        assert [item async for item in run] == [0, 1, 2, 3]
+    events = json.loads((tmp_path / "trace.json").read_text())["traceEvents"]
+    spans = sorted(event["name"] for event in events if event.get("dur", 0) > 10_000)
+    assert spans == ["batch"] * 2 + ["flat_map(aslow)"] * 2
+
+
 async def test_a_trace_has_a_span_for_each_slow_call(tmp_path):
     pipe = source(range(3)).map(slow).map(aslow, concurrency=2)
     async with pipe.open(trace=tmp_path / "trace.json") as run:
@@ -98,6 +107,7 @@ async def test_a_long_wait_is_warned_of_once(concurrency, caplog, monkeypatch):
     async with pipe.open() as run, anyio.create_task_group() as group:
         await until(entered.is_set)
         await until(lambda: all(stage.starved for stage in run.statistics().stages[-2:]))
+        await until(lambda: run._engine.nodes[-2].starved.running == 2)  # one that starts is busy
         group.start_soon(anext, run)
         await until(lambda: caplog.records)
         gate.set()

@@ -82,7 +82,7 @@ async def call_each(pool: Pool, rngs: Generators | None, replay: Replay) -> None
                     outcome = results.fail(error, index, item)
                 break
             if trace:
-                lane = id(me) % 1_000_000_007 if on_loop else None
+                lane = trace.lane_of(me) if on_loop else None
                 trace.add(pool.site.node.name, began, clock(), lane)
             results.publish(index, outcome)
             if on_loop:
