@@ -239,6 +239,9 @@ class Here(Protocol):
     def keep(self, key: object, make: Callable[[], T]) -> T:
         """Make something on first use, and return the same in the run's later passes."""
 
+    def share(self, key: object, make: Callable[[], T]) -> T:
+        """In a thread, `keep` something for every stage that asks with an equal key."""
+
     def sifted(self) -> int:
         """How many items the earlier stages that sift have been given, in all of the run."""
 

@@ -182,6 +182,9 @@ class Pass:
     def keep(self, key: object, make: Callable[[], T]) -> T:
         return self._site.node.keep(key, make)
 
+    def share(self, key: object, make: Callable[[], T]) -> T:
+        return self._site.node.share(key, make)
+
     def sifted(self) -> int:
         return sum(node.inputs[0].items() for node in self._site.node.walk() if node.traits.sifts)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from ._interface import Runs, Stage
 from ._lockfree import Stopwatch
@@ -18,8 +18,20 @@ class Counted(Protocol):
     def made_so_far(self) -> int: ...
 
 
+class _Shelf(NamedTuple):
+    lock: threading.RLock
+    things: dict[object, Any]
+
+
 class Node:
-    def __init__(self, stage: Stage, branch: tuple[int, ...] = (), part: int | None = None) -> None:
+    def __init__(
+        self,
+        stage: Stage,
+        branch: tuple[int, ...] = (),
+        part: int | None = None,
+        shelf: _Shelf | None = None,
+    ) -> None:
+        self._shelf = shelf = shelf or _Shelf(threading.RLock(), {})
         self.shards: tuple[tuple[int, int], ...] = ()
         self.errors = 0
         self.is_buffered = False
@@ -39,9 +51,11 @@ class Node:
         self.is_light = traits.runs is not Runs.IN_THREAD
         for number, each in enumerate(stage.inputs):
             if traits.parts:  # by a number that is the same on any rank
-                node = Node(each, (*branch, traits.parts[number]), traits.parts[number])
+                node = Node(each, (*branch, traits.parts[number]), traits.parts[number], shelf)
             else:
-                node = Node(each, (*branch, number) if len(stage.inputs) > 1 else branch, part)
+                node = Node(
+                    each, (*branch, number) if len(stage.inputs) > 1 else branch, part, shelf
+                )
             self.inputs.append(node)
             self.draws += node.draws
             self.shards += node.shards
@@ -81,6 +95,16 @@ class Node:
             self._kept.setdefault(key, make())
         kept: T = self._kept[key]
         return kept
+
+    def share(self, key: object, make: Callable[[], T]) -> T:
+        """`keep`, for all nodes of the plan. It blocks while another thread makes something."""
+        lock, things = self._shelf
+        if key not in things:
+            with lock:
+                if key not in things:
+                    things[key] = make()
+        shared: T = things[key]
+        return shared
 
     def forget(self, key: object) -> None:
         self._kept.pop(key, None)

@@ -105,3 +105,7 @@ def expand(codec: Codec, chunks: Iterator[bytes]) -> Iterator[bytes]:
             if output:
                 yield output
         data = member.unused_data
+
+
+def may_be_compressed(path: str, head: bytes = b"") -> bool:
+    return bool(codec_named_by(path)) or any(head.startswith(codec.magics) for codec in CODECS)

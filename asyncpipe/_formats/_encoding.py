@@ -58,11 +58,22 @@ def open_text(stream: Stream, encoding: str | None) -> tuple[str, str]:
         encoding = _unmarked_utf16(_head(stream)) or encoding
     encoding = {"utf-16": "utf-16-le", "utf-32": "utf-32-le"}.get(encoding or "", encoding)
     encoding = encoding or "utf-8"
-    has_state = encoding.startswith(("iso2022", "hz", "utf-7"))
-    if "\r\n".encode(encoding) == b"\r\n" and not has_state:
+    if _splits_at_bytes(encoding):
         return encoding, encoding
     stream.convert(functools.partial(_to_utf8, encoding))
     return encoding, "utf-8"
+
+
+def has_plain_line_ends(head: bytes, encoding: str | None) -> bool:
+    """Whether `open_text` leaves a file that starts so as it is, to be read from any line."""
+    marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
+    encoding = marked or encoding or _unmarked_utf16(head[:_HEAD_BYTES]) or "utf-8"
+    return _splits_at_bytes(encoding) and not head.startswith(tuple(_OTHER_FORMATS))
+
+
+def _splits_at_bytes(encoding: str) -> bool:
+    has_state = encoding.startswith(("iso2022", "hz", "utf-7"))
+    return "\r\n".encode(encoding) == b"\r\n" and not has_state
 
 
 def _head(stream: Stream) -> bytes:

@@ -1,12 +1,16 @@
 """Binary files without framing: records of one length, or the whole file as one."""
 
 import dataclasses
+from collections.abc import Sequence
+from contextlib import closing
 
 from .._checks import integer, optional_integer
 from .._storage import File
-from ._compression import CHUNK
-from ._format import Block, Blocks, Cursor, Format, too_large
+from ._compression import CHUNK, may_be_compressed
+from ._format import MOST_CUTS, Block, Blocks, Cursor, Format, too_large
 from ._stream import Stream
+
+_MAGIC_BYTES = 16
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -35,14 +39,29 @@ class FixedLength(Format):
                 f"got {self.record_bytes}"
             )
 
+    def cuts(self, file: File, near: Sequence[int]) -> Sequence[int]:
+        if not near or self.hop_bytes or may_be_compressed(file.path):
+            return [0]
+        with closing(file.open_ranges(wants_all=False)) as ranges:
+            if may_be_compressed(file.path, ranges.read_at(0, min(_MAGIC_BYTES, ranges.size))):
+                return [0]
+        size = self.record_bytes
+        starts = range(self.header_bytes + size, ranges.size - self.footer_bytes - size + 1, size)
+        if len(near) < len(starts):
+            numbers = {max(0, min((at - starts[0]) // size, len(starts) - 1)) for at in near}
+            return [0, *(starts[number] for number in sorted(numbers))]
+        return [0, *starts[:MOST_CUTS]]
+
     def read(self, file: File, cursor: Cursor | None = None) -> Blocks:
         size, hop = self.record_bytes, self.hop_bytes or self.record_bytes
+        start, stop = file.span or (0, file.size)
+        footer = self.footer_bytes if stop == file.size else 0
         # A record is known not to be part of the footer once a footer's worth follows it.
-        needed = size + self.footer_bytes
-        record = cursor["record"] if cursor else 0
+        needed = size + footer
+        record = cursor["record"] if cursor else max(0, start - self.header_bytes) // hop
         with Stream(file, cursor) as stream:
             stream.decompress(may_be_misnamed=False)
-            if cursor:
+            if cursor or record:
                 stream.resume_at(self.header_bytes + record * hop)
             else:
                 stream.skip_to(self.header_bytes)
@@ -55,15 +74,15 @@ class FixedLength(Format):
                 record += len(starts)
                 stream.skip_to(max(stream.offset, self.header_bytes + record * hop))
                 data = data[len(starts) * hop :]
-            if cause := stream.damage or self._leftover(stream.offset, len(data)):
+            if cause := stream.damage or self._leftover(stream.offset, len(data), footer):
                 yield stream.error("record", record, cause)
 
-    def _leftover(self, total: int, left: int) -> str | None:
-        if 0 < total < self.header_bytes + self.footer_bytes:
+    def _leftover(self, total: int, left: int, footer: int) -> str | None:
+        if 0 < total < self.header_bytes + footer:
             return f"the file has {total} bytes, too few for its header and footer"
-        if left > self.footer_bytes and self.hop_bytes in (None, self.record_bytes):
+        if left > footer and self.hop_bytes in (None, self.record_bytes):
             return (
-                f"the last record has {left - self.footer_bytes} of {self.record_bytes} bytes: "
+                f"the last record has {left - footer} of {self.record_bytes} bytes: "
                 "the file is cut short, or record_bytes, header_bytes or footer_bytes is wrong"
             )
         return None

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import logging
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from typing import Any, NamedTuple
 
 from .._checks import integer
@@ -13,6 +13,7 @@ from .._storage import File
 logger = logging.getLogger("asyncpipe")
 
 MAX_RECORD_BYTES = 256 * 1024 * 1024
+MOST_CUTS = 1 << 16  # of one file, and more than anybody has parts
 
 Cursor = dict[str, Any]
 
@@ -44,6 +45,13 @@ class Format(abc.ABC):
         is lost. Failures of I/O are raised, and so is `CheckpointError` if the file is not the
         one that `cursor` came from. Closing the generator closes the file.
         """
+
+    def cuts(self, file: File, near: Sequence[int]) -> Sequence[int]:
+        """List, in order, offsets at which a `File.span` that holds a record can start.
+
+        They must include one close to each of `near`, which ascend, if the file has any.
+        """
+        return [0]
 
     def settings(self) -> dict[str, Any]:
         """The options that decide which records come out, as JSON, the same in every process."""

@@ -2,12 +2,14 @@
 
 import dataclasses
 import json
+from collections.abc import Sequence
 from typing import Any
 
 from .._errors import DataError
 from .._storage import File
 from ._encoding import check_encoding
 from ._format import Block, Blocks, Cursor, Format
+from ._line_starts import line_starts
 from ._stream import Stream
 from ._text import Run, Text
 
@@ -25,6 +27,9 @@ class JsonLines(Format):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(encoding=check_encoding(self.encoding))
+
+    def cuts(self, file: File, near: Sequence[int]) -> Sequence[int]:
+        return line_starts(file, near, self.encoding)
 
     def read(self, file: File, cursor: Cursor | None = None) -> Blocks:
         with Stream(file, cursor) as stream:

@@ -1,11 +1,13 @@
 """Files of one record a line."""
 
 import dataclasses
+from collections.abc import Sequence
 
 from .._errors import DataError
 from .._storage import File
 from ._encoding import check_encoding
 from ._format import Block, Blocks, Cursor, Format
+from ._line_starts import line_starts
 from ._stream import Stream
 from ._text import ByteText, Text
 
@@ -19,6 +21,9 @@ class Lines(Format):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(encoding=check_encoding(self.encoding))
+
+    def cuts(self, file: File, near: Sequence[int]) -> Sequence[int]:
+        return line_starts(file, near, self.encoding)
 
     def read(self, file: File, cursor: Cursor | None = None) -> Blocks:
         with Stream(file, cursor) as stream:

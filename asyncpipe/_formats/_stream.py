@@ -10,6 +10,7 @@ from .._storage import DamageError, File
 from ._compression import CHUNK, CODECS, Codec, codec_named_by, expand
 
 _CHECKED_BYTES = 1024
+_HEAD_BYTES = 4096
 # bz2 gives nothing before it has a whole block, which is under a megabyte.
 _TRIAL_BYTES = 1024 * 1024
 
@@ -17,15 +18,21 @@ _TRIAL_BYTES = 1024 * 1024
 class Stream:
     """Reads return what is ready. Damaged compression ends the stream early and sets `damage`,
     so a reader must look at that when it reaches the end. Failures of I/O are raised.
+
+    It ends where the file's span does. The reader goes to `span_start` once it has seen the head.
     """
 
     def __init__(self, file: File, cursor: dict[str, Any] | None = None) -> None:
         self.file = file
         self.offset = 0
         self.damage: str | None = None
-        # A resume checks the start of the file, and may then have no use for what follows it.
-        self._raw = file.open(CHUNK if cursor else None)
-        self._chunks: Iterator[bytes] = iter(functools.partial(self._raw.read, CHUNK), b"")
+        self.span_start = file.span[0] if file.span else 0
+        self._stop = file.span[1] if file.span else None
+        # The start of the file is always looked at, but what follows it may be of no use.
+        head = _HEAD_BYTES if file.span else CHUNK
+        self._raw = file.open(head if cursor or self.span_start > head else self._stop)
+        self._raw_offset = 0
+        self._chunks: Iterator[bytes] = iter(self._read_raw, b"")
         self._is_as_stored = True
         self._buffer, self._start = b"", 0
         try:
@@ -83,10 +90,10 @@ class Stream:
 
     def skip_to(self, offset: int) -> bool:
         """Go forward, by seeking if the file allows it. False if it ends before `offset`."""
-        is_far = offset - self.offset > self.ready + CHUNK
+        is_far = offset - self.offset > self.ready + (0 if self.file.span else CHUNK)
         can_jump = self._is_as_stored and offset <= (self.file.size or 0)
-        if is_far and can_jump and self._raw.jump(offset):
-            self._buffer, self._start, self.offset = b"", 0, offset
+        if is_far and can_jump and self._raw.jump(offset, self._stop):
+            self._buffer, self._start, self.offset, self._raw_offset = b"", 0, offset, offset
         while self.offset < offset and (self.ready or self.peek()):
             step = min(offset - self.offset, self.ready)
             self._start += step
@@ -126,6 +133,12 @@ class Stream:
 
     def error(self, unit: str, position: int, cause: str) -> DataError:
         return data_error(self.file, unit, position, cause)
+
+    def _read_raw(self) -> bytes:
+        size = CHUNK if self._stop is None else min(CHUNK, self._stop - self._raw_offset)
+        data = self._raw.read(size) if size else b""
+        self._raw_offset += len(data)
+        return data
 
     def _next_chunk(self) -> bytes:
         try:

@@ -48,6 +48,8 @@ class Text:
         return self._stream.cursor(offset=run.offset, skip=run.skip + index, line=run.line + index)
 
     def error(self, line: int, cause: str) -> DataError:
+        if start := self._stream.span_start:  # the lines before it are another part's
+            cause += f" (lines are counted from byte {start}, where this part of the file starts)"
         return self._stream.error("line", line, cause)
 
     def runs(self, cursor: Cursor | None = None) -> Iterator[Run | DataError]:
@@ -57,6 +59,8 @@ class Text:
         if cursor:
             self._stream.resume_at(cursor["offset"])
             first, line = cursor["line"], cursor["line"] - cursor["skip"]
+        elif self._stream.span_start:
+            self._stream.resume_at(self._stream.span_start)
         for data, offset, dropped_lf in self._pieces():
             if data is None:
                 if line >= first:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import json
 from collections.abc import Mapping
+from functools import partial
 from itertools import zip_longest
 from typing import Any
 
@@ -62,7 +63,7 @@ class Start:
             assert isinstance(node.stage, ListFiles)
             try:
                 with node.stage.storage(at_stop) as storage:
-                    entries = node.stage.entries(node.keep, storage)
+                    entries = node.stage.entries(node.share, storage)
                     changes = saved and changes_since(saved, entries, storage)
             except Exception as error:
                 if self._saved_files:
@@ -71,7 +72,7 @@ class Start:
                 continue
             if changes:
                 raise CheckpointError(f"the files of stage {node.name!r} have changed: {changes}")
-            found.append(Fingerprint(entries))
+            found.append(node.share((Fingerprint, id(entries)), partial(Fingerprint, entries)))
         self._files = found
 
     def _describe_files(self) -> list[dict[str, Any] | None]:

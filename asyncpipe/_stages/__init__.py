@@ -4,8 +4,9 @@ from ._batches import Batch, Bucket
 from ._combine import Chain, Merge, Mix, Zip
 from ._costs import CostedBatch
 from ._digest import digest
-from ._files import RETRIES, AtStop, ListFiles, Read, ReadInTurn, read_in_turn
+from ._files import Read, ReadInTurn, read_in_turn
 from ._joined import rearranged
+from ._listing import RETRIES, AtStop, ListFiles
 from ._mapping import Enumerate, Map
 from ._naming import called
 from ._nested import FlatMap, Interleave

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import deque
 from dataclasses import dataclass
 from itertools import cycle
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 from .._engine import Chunks, Here, Input, Position, Stage, Trail, Traits, position
 from ._combine import total_length
@@ -90,8 +90,16 @@ def _advanced(counts: list[int], live: tuple[int, ...], taken: int) -> list[int]
     return counts
 
 
+@runtime_checkable
+class _Reader(Protocol):
+    def cut(self, parts: int, number: int) -> Stage:
+        """Return the same stage for one part of its files."""
+
+
 def part_of(stage: Stage, parts: int, number: int) -> Stage:
     """Return the stage that gives one part of the items of a reader or a sequence."""
+    if isinstance(stage, _Reader):
+        return stage.cut(parts, number)
     if (part := rearranged(stage, Part(parts, number))) is None:
         raise ValueError(
             f"shard(parts=) must follow a reader or a sequence source, and here follows stage "

@@ -13,6 +13,7 @@ from typing import Any
 
 from .._engine import Here, Items, Order, Stage, Traits, derive_key, draws
 from ._joined import rearranged
+from ._listing import ListFiles
 from ._naming import called
 from ._passes import Repeat
 from ._select import keep_if, sifted_draws
@@ -92,6 +93,8 @@ def _refuse_moving_indices(stage: Stage) -> None:
             cause = "gives each item at several indices"
         elif traits.order is not Order.FIXED or (traits.seeds and not traits.counts):
             cause = "changes the order from run to run or epoch to epoch"
+        elif isinstance(each, ListFiles) and each.part is not None:
+            cause = "gives one part of the files, whose indices depend on parts="
         elif each in moved:
             cause = "draws what decides the items that a later stage keeps"
         else:

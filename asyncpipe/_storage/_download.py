@@ -32,7 +32,7 @@ class Download:
         self._pace, self._remote, self._stop = pace, remote, stop
         self._position = 0  # of the next byte to give out
         self._chunk, self._chunk_at = b"", 0  # the latest from the first piece, and its offset
-        self._unasked = first_bytes if stop is None else max(min(stop, first_bytes), LEAST_PIECE)
+        self._unasked = first_bytes if stop is None else min(stop, max(first_bytes, LEAST_PIECE))
         self._pieces = deque([Piece(pace.requests, remote, 0, self._unasked)])
         self._is_open = False
 

@@ -71,6 +71,10 @@ class File(Protocol):
         """If it can be known at all, it is known after the first read."""
 
     @property
+    def span(self) -> Span | None:
+        """Unless None, only the records that start within it are wanted. See `Format.cuts`."""
+
+    @property
     def is_pipe(self) -> bool: ...
 
     def open(self, stop: int | None = None) -> Source:

@@ -15,6 +15,7 @@ _BUFFER_BYTES = 1024 * 1024
 class LocalFile(NamedTuple):
     path: str
     size: int | None
+    span: Span | None = None
 
     @property
     def is_pipe(self) -> bool:

@@ -12,7 +12,7 @@ from typing import IO, Self
 from ._blocking import AT_HAND, Filesystems
 from ._clients import Clients
 from ._failures import RETRIES, Options
-from ._file import Entry, File
+from ._file import Entry, File, Span
 from ._filesystems import locate, require_packages
 from ._local import LocalFile, glob_locally, local_file
 from ._names import expand_braces, is_glob, is_url, protocols, without_secrets
@@ -56,7 +56,7 @@ class Storage:
     def entry(self, path: str) -> Entry:
         """Describe the one file at `path`, which is not a pattern."""
         if not is_url(path):
-            return Entry(*local_file(path))
+            return Entry(*local_file(path)[:2])
         require_packages(path)
         entry = Entry(path)
         if protocols(path)[0] in AT_HAND:
@@ -79,12 +79,12 @@ class Storage:
             yield entry
             asked.extend(islice(rest, 1))
 
-    def file(self, entry: Entry, upcoming: Sequence[Entry] = ()) -> File:
+    def file(self, entry: Entry, upcoming: Sequence[Entry] = (), span: Span | None = None) -> File:
         """Once the file is open, those in `upcoming` are begun too. Each must get its turn."""
         if not entry.is_remote:
-            return LocalFile(entry.url, entry.size)
+            return LocalFile(entry.url, entry.size, span)
         self._ahead.foresee(entry, upcoming)
-        return UrlFile(entry, self._clients, self._filesystems, self._ahead)
+        return UrlFile(entry, self._clients, self._filesystems, self._ahead, span)
 
     def stop(self) -> None:
         """Make every call that waits for a server raise `StoppedError`. This one does not block."""

@@ -8,7 +8,7 @@ from typing import cast
 from ._blocking import BlockingFile, Filesystems
 from ._clients import Clients
 from ._download import Download
-from ._file import Entry, Ranges, Source
+from ._file import Entry, Ranges, Source, Span
 from ._local import LocalRanges
 from ._ranges import RemoteRanges
 from ._read_ahead import ReadAhead
@@ -22,8 +22,14 @@ class UrlFile:
     is_pipe = False
 
     def __init__(
-        self, entry: Entry, clients: Clients, filesystems: Filesystems, ahead: ReadAhead
+        self,
+        entry: Entry,
+        clients: Clients,
+        filesystems: Filesystems,
+        ahead: ReadAhead,
+        span: Span | None,
     ) -> None:
+        self.span = span
         self._entry, self._clients = entry, clients
         self._filesystems, self._ahead = filesystems, ahead
 
