@@ -63,6 +63,13 @@ def soak(session):
 
 
 @nox.session
+def fuzz(session):
+    """Each of our parsers for ten minutes. For one, and less: nox -s fuzz -- csv --seconds 30"""
+    install(session, LIGHT_EXTRAS, "test", "fuzz")
+    session.run("python", "-m", "tests.fuzz", *session.posargs)
+
+
+@nox.session
 def benchmarks(session):
     """asyncpipe beside its peers. For some workloads only: nox -s benchmarks -- queue io"""
     install(session, ALL_EXTRAS, "test", "interop", "peers")

@@ -138,23 +138,32 @@ def verified(state: object) -> State:
     if not isinstance(state, Mapping) or state.get("format") != FORMAT:
         raise CheckpointError(
             f"this is not a state from run.state_dict(), a dict whose 'format' is {FORMAT!r}: "
-            f"got {repr(state)[:80]}"
+            f"got {_glimpse(state)}"
         )
     version = state.get("version")
     if isinstance(version, int) and version > VERSION:
         raise CheckpointError(
-            f"the state has version {version}, from a newer asyncpipe: this one reads {VERSION}"
+            f"the state has version {_glimpse(version)}, from a newer asyncpipe: "
+            f"this one reads {VERSION}"
         )
     try:
         saved: dict[str, Any] = _through_json(dict(state))
-    except (TypeError, ValueError) as error:
+        checksum = digest({key: value for key, value in saved.items() if key != "checksum"})
+    except (TypeError, ValueError, RecursionError) as error:
         raise CheckpointError(f"the state is damaged: it is not JSON ({error})") from error
     fields = ("version", "stages", "files", "epoch", "entropy", "position", "checksum")
     if missing := [name for name in fields if name not in saved]:
         raise CheckpointError(f"the state is damaged: it lacks {', '.join(map(repr, missing))}")
-    if saved.pop("checksum") != digest(saved):
+    if saved.pop("checksum") != checksum:
         raise CheckpointError("the state is damaged: its content does not match its checksum")
     return saved
+
+
+def _glimpse(value: object) -> str:
+    try:
+        return repr(value)[:80]
+    except (ValueError, RecursionError):  # thousands of digits, or of levels
+        return f"<{type(value).__name__}>"
 
 
 def _through_json(value: object) -> Any:

@@ -10,12 +10,13 @@ from itertools import islice
 from typing import IO, Self
 
 from ._blocking import AT_HAND, Filesystems
+from ._braces import expand_braces, has_braces
 from ._clients import Clients
 from ._failures import RETRIES, Options
 from ._file import Entry, File, Span
 from ._filesystems import locate, require_packages
 from ._local import LocalFile, glob_locally, local_file
-from ._names import expand_braces, is_glob, is_url, protocols, without_secrets
+from ._names import is_glob, is_url, protocols, without_secrets
 from ._read_ahead import ReadAhead
 from ._requests import Requests
 from ._url_file import UrlFile
@@ -96,10 +97,10 @@ class Storage:
         self._filesystems.close()
         self._requests.close()
 
-    def _find(self, pattern: str, *, has_braces: bool = True) -> list[Entry]:
+    def _find(self, pattern: str, *, is_expanded: bool = False) -> list[Entry]:
         """A name that exists is not a glob, and braces are the last resort."""
-        names = expand_braces(pattern) if has_braces and "{" in pattern else [pattern]
-        if names == [pattern] and not is_glob(pattern):
+        may_expand = not is_expanded and has_braces(pattern)
+        if not (may_expand or is_glob(pattern)):
             return [self.entry(pattern)]
         # Not only a missing file: Windows and some servers refuse a star in a name.
         with contextlib.suppress(OSError):
@@ -109,11 +110,12 @@ class Storage:
                 if found := self._glob(pattern):
                     return found
             except OSError:
-                if names == [pattern]:
+                if not may_expand:
                     raise
-        if names == [pattern]:
+        if not may_expand:
             raise FileNotFoundError(errno.ENOENT, "No file matches", without_secrets(pattern))
-        return [entry for name in names for entry in self._find(name, has_braces=False)]
+        names = expand_braces(pattern)
+        return [entry for name in names for entry in self._find(name, is_expanded=True)]
 
     def _glob(self, pattern: str) -> list[Entry]:
         if not is_url(pattern):

@@ -146,6 +146,13 @@ async def test_a_state_from_another_pipeline_says_what_differs(other, message):
         other.open(state=state)
 
 
+def nested(depth):
+    value = []
+    for _ in range(depth):
+        value = [value]
+    return value
+
+
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
@@ -154,6 +161,9 @@ async def test_a_state_from_another_pipeline_says_what_differs(other, message):
         (lambda state: {**state, "version": 2}, "version 2, from a newer"),
         (lambda state: {**state, "position": {"index": 0}}, "checksum"),
         (lambda state: {**state, "epoch": object()}, "not JSON"),
+        (lambda state: nested(100_000), "not a state"),
+        (lambda state: {**state, "epoch": nested(100_000)}, "not JSON"),
+        (lambda state: {**state, "version": 10**5000}, "from a newer"),
         (lambda state: {k: v for k, v in state.items() if k != "stages"}, "lacks 'stages'"),
     ],
 )

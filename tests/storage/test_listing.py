@@ -28,6 +28,7 @@ def touch(tmp_path, *paths):
         ("{10..08}", ["10", "09", "08"]),
         ("{b,a}{1..2}", ["b1", "b2", "a1", "a2"]),
         ("x{,y,{1..2}z}", ["x", "xy", "x1z", "x2z"]),
+        ("{,}" + "{1..1}" * 100, ["1" * 100] * 2),
         ("{id}-{{a,b}", ["{id}-{a", "{id}-{b"]),
     ],
 )
@@ -46,9 +47,25 @@ def test_braces_hold_globs_and_expand_only_as_the_last_resort(tmp_path):
     assert names(tmp_path, "{val,train}/a.csv") == ["{val,train}/a.csv"]
 
 
-def test_a_range_that_would_fill_memory_is_refused(tmp_path):
-    with pytest.raises(ValueError, match="stands for more than"):
-        names(tmp_path, "{0..99999999999}")
+@pytest.mark.parametrize(
+    ("pattern", "cause"),
+    [
+        ("{0..999999999}", "more than 10,000,000 names"),
+        ("{0..9999999}" * 20, "more than 10,000,000 names"),
+        ("{" + "{0..9999999}," * 100 + "}", "more than 10,000,000 names"),
+        ("{0..9999999}" + "x" * 2000, "characters"),
+        ("{a," * 1200 + "}" * 1200, "deep"),
+    ],
+    ids=range(5),
+)
+def test_a_pattern_that_would_fill_memory_is_refused(tmp_path, pattern, cause):
+    with pytest.raises(ValueError, match=cause):
+        names(tmp_path, pattern)
+
+
+def test_a_file_may_be_named_like_a_huge_range(tmp_path):
+    touch(tmp_path, name := "log{1700000000..1800000000}")
+    assert names(tmp_path, name) == [name]
 
 
 def test_braces_in_a_url_but_not_in_its_query(serve):
