@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import threading
 import weakref
 from collections.abc import Iterator, Mapping
@@ -11,11 +12,14 @@ from .. import _checks
 from .._engine import Stage, Workshop
 from .._stages import new_entropy
 from ._length import known_length
-from ._loader_state import Layout, Loaded
-from ._run import Options, Run, not_open
+from ._loader_pass import LoaderPass, Told
+from ._loader_state import Layout
+from ._run import Options, Run
 from ._state import Start, fresh, resume
 
 T_co = TypeVar("T_co", covariant=True)
+
+logger = logging.getLogger("asyncpipe")
 
 
 class Loader(Generic[T_co]):
@@ -29,25 +33,24 @@ class Loader(Generic[T_co]):
         self._stage = stage
         self._options = options
         self._layout = Layout(stage)
-        self._epoch = 0  # of the next pass, unless one of these two says otherwise
-        self._named: int | None = None
-        self._loaded: Loaded | None = None
-        self._pass: _Pass[T_co] | None = None  # until what it has done is taken into account
+        self._lock = threading.RLock()  # never held while a pass is waited for
+        # Of the next pass, unless it is told otherwise. A state can thus hold its entropy now.
+        self._next = fresh(stage, 0, new_entropy()).setting
+        self._told = Told()
+        self._pass: LoaderPass[T_co] | None = None  # until what it has done is taken into account
         self._last_state: dict[str, str] | None = None  # where that one was left
-        self._entropy = new_entropy()  # of the next fresh pass, so that a state can hold it now
+        self._is_named_late = False  # if so, the name is used up when that one reaches its end
         self._workshop = Workshop(keeps_warm=True)
         weakref.finalize(self, self._workshop.close_soon).atexit = False
 
     def __iter__(self) -> Iterator[T_co]:
         """Make one pass. Nothing starts before the first `next`."""
-        run = self._begin_pass()
-        run.is_iterated = True
-        with run:
+        with self._begin_pass(is_iterated=True) as run:
             yield from run
 
     def open(self) -> Run[T_co]:
         """Make the next pass as a `Run`, to be entered with `async with` or `with`."""
-        return self._begin_pass()
+        return self._begin_pass(is_iterated=False)
 
     def __len__(self) -> int:
         """How many items a whole pass has."""
@@ -59,16 +62,29 @@ class Loader(Generic[T_co]):
     @property
     def epoch(self) -> int:
         """That of the pass under way, or else of the next."""
-        self._take_stock()
-        if self._named is not None:
-            return self._named
-        if self._pass is not None:
-            return self._pass.epoch + self._pass.has_moved_on()
-        return self._epoch if self._loaded is None else self._loaded.epoch + self._loaded.has_ended
+        with self._lock:
+            if (run := self._under_way()) is not None:
+                return run.epoch
+            loaded, named = self._told
+            if named is not None:
+                return named
+            return self._next.epoch if loaded is None else loaded.epoch + loaded.has_ended
 
     def set_epoch(self, epoch: int) -> None:
         """Name the epoch of the next pass. A loaded state counts only if it is from that epoch."""
-        self._named = _checks.integer("epoch", epoch, least=0)
+        epoch = _checks.integer("epoch", epoch, least=0)
+        with self._lock:
+            run = self._under_way()
+            if run is None or run.is_iterated or run.has_counted():
+                self._told = self._told._replace(epoch=epoch)
+                # Lightning names an epoch once it has read one batch of it.
+                self._is_named_late = run is not None and epoch == run.epoch and run.given() <= 1
+            elif epoch == run.epoch:
+                run.told = run.told._replace(epoch=epoch)
+            else:
+                raise RuntimeError(
+                    f"open() has begun epoch {run.epoch}: call set_epoch({epoch}) before it"
+                )
 
     @property
     def sampler(self) -> _Sampler:
@@ -77,14 +93,15 @@ class Loader(Generic[T_co]):
 
     def state_dict(self) -> dict[str, str]:
         """Say where the loader is, in a flat dict of strings. Those of ranks merge with `|`."""
-        self._take_stock()
-        if self._pass is not None and not (self._pass.has_moved_on() and self._named is not None):
-            return self._pass.values()
-        if self._loaded is not None and self._named in (None, self._loaded.epoch):
-            return dict(self._loaded.values)
-        if self._last_state is not None and self._named is None:
-            return dict(self._last_state)
-        return _Pass(self, fresh(self._stage, self.epoch, self._entropy), None, None).values()
+        with self._lock:
+            if (run := self._under_way()) is not None:
+                return run.values()
+            loaded, named = self._told
+            if loaded is not None and named in (None, loaded.epoch):
+                return dict(loaded.values)
+            if self._last_state is not None and named is None:
+                return dict(self._last_state)
+            return self._layout.dump_start(self._fresh(self.epoch))
 
     def load_state_dict(self, state: Mapping[str, str]) -> None:
         """Have the next pass continue from this rank's keys in `state`. `{}` is a fresh start."""
@@ -92,7 +109,12 @@ class Loader(Generic[T_co]):
             raise TypeError(f"state must be a dict from state_dict(), got {type(state).__name__}")
         loaded = self._layout.load(state) if state else None
         self._end_pass()
-        self._epoch, self._loaded, self._last_state = 0, loaded, None
+        with self._lock:
+            self._told, self._last_state = self._told._replace(loaded=loaded), None
+            self._next = self._next._replace(epoch=0)
+            if loaded is not None and loaded.state is not None:
+                caches = resume(self._stage, loaded.state).setting.own_entropy
+                self._next = self._next._replace(own_entropy=caches)
 
     def close(self) -> None:
         """End the pass under way, and the worker processes. A later pass would start new ones."""
@@ -121,141 +143,66 @@ class Loader(Generic[T_co]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy goes on from where this one is. Trainers that spawn their ranks make one."""
-        self._take_stock()
-        if self._pass is not None:
-            raise TypeError("cannot pickle a Loader in the middle of a pass: save its state_dict()")
-        place = {name: vars(self)[name] for name in ("_epoch", "_named", "_last_state", "_entropy")}
-        return Loader, (self._stage, self._options), (place, self._loaded and self._loaded.values)
+        with self._lock:
+            if self._under_way() is not None:
+                raise TypeError(
+                    "cannot pickle a Loader in the middle of a pass: save its state_dict()"
+                )
+            place = {"_next": self._next, "_told": self._told, "_last_state": self._last_state}
+        return Loader, (self._stage, self._options), place
 
-    def __setstate__(self, state: tuple[dict[str, Any], dict[str, str] | None]) -> None:
-        self.load_state_dict(state[1] or {})
-        vars(self).update(state[0])
+    def _fresh(self, epoch: int) -> Start:
+        return Start(self._stage, self._next._replace(epoch=epoch))
 
-    def _begin_pass(self) -> _Pass[T_co]:
+    def _begin_pass(self, *, is_iterated: bool) -> LoaderPass[T_co]:
         self._end_pass()
-        loaded, named, epoch = self._loaded, self._named, self.epoch
-        if loaded is not None and loaded.state is not None and epoch == loaded.epoch:
-            start = resume(self._stage, loaded.state)
-        else:
-            start = fresh(self._stage, epoch, self._entropy)
-        run: _Pass[T_co] = _Pass(self, start, loaded, named)
-        run.tell_sources()
-        self._pass, self._loaded, self._named = run, None, None
+        with self._lock:
+            loaded, epoch = self._told.loaded, self.epoch
+            if loaded is not None and loaded.state is not None and epoch == loaded.epoch:
+                start = resume(self._stage, loaded.state)
+            else:
+                start = self._fresh(epoch)
+            if loaded is not None and epoch < loaded.epoch and loaded.state is not None:
+                logger.warning(
+                    "set_epoch(%d) goes back before the loaded state, which is from epoch %d: "
+                    "to continue there, count the epochs from loader.epoch",
+                    epoch,
+                    loaded.epoch,
+                )
+            run: LoaderPass[T_co]
+            run = LoaderPass(self._layout, start, self._told, self._options, self._workshop)
+            run.owner, run.is_iterated = self, is_iterated
+            self._pass, self._told = run, Told()
         return run
 
     def _end_pass(self) -> None:
         try:
-            if self._pass is not None:
-                self._pass.end()
+            if (run := self._pass) is not None:
+                run.end()
         finally:
-            self._take_stock()
+            with self._lock:
+                self._under_way()
 
-    def _take_stock(self) -> None:
-        """If the latest pass is over, work out the next from it."""
-        run = self._pass
-        if run is None or not run.is_over:
-            return
-        self._pass = None
-        if run.has_counted():
-            self._epoch, self._last_state = run.epoch + run.has_delivered(), run.values()
-            self._entropy = new_entropy()
-        else:  # it is as if it had never begun
-            self._loaded = run.loaded
-            self._named = run.named if self._named is None else self._named
+    def _under_way(self) -> LoaderPass[T_co] | None:
+        """Return the latest pass or, if it is over, work out the next from it."""
+        if (run := self._pass) is None:
+            return None
+        if not (run.is_over or run.has_moved_on()):
+            return run
+        named = self._told.epoch
+        if not run.has_counted():  # it is as if it had never begun
+            self._told = run.told if named is None else run.told._replace(epoch=named)
+        else:
+            entropy = new_entropy()
+            epoch = run.epoch + run.has_delivered()
+            self._next = self._next._replace(epoch=epoch, entropy=entropy, run_entropy=entropy)
+            self._last_state = run.values()
+            if self._is_named_late and run.has_moved_on():
+                self._told = Told()
+        self._pass, self._is_named_late = None, False
+        return None
 
 
 class _Sampler:
     def __init__(self, loader: Loader[Any]) -> None:
         self.set_epoch = loader.set_epoch
-
-
-class _Pass(Run[T_co]):
-    """A run that knows what its loader had been told when it began."""
-
-    is_iterated = False  # whether the loader itself has entered it
-    is_over = False
-
-    def __init__(
-        self, loader: Loader[T_co], start: Start, loaded: Loaded | None, named: int | None
-    ) -> None:
-        super().__init__(loader._stage, start, loader._options, loader._workshop)
-        self.loaded, self.named = loaded, named
-        self._layout = loader._layout
-        self._lock = threading.Lock()
-        # A pass of unknown length may have been saved after its last item, before its end was met.
-        self._may_be_spent = named is None and self._engine.first > 0
-        self._may_be_spent &= loaded is not None and not loaded.was_taken
-
-    @property
-    def epoch(self) -> int:
-        return self._start.setting.epoch
-
-    def has_delivered(self) -> bool:
-        return self._engine.delivered() > 0
-
-    def has_counted(self) -> bool:
-        return self._has_ended or self._engine.delivered() > self._engine.first
-
-    def has_moved_on(self) -> bool:
-        return self._has_ended and self.has_delivered()
-
-    def values(self) -> dict[str, str]:
-        engine = self._engine
-        if (name := engine.timing_dependent()) is not None:
-            is_whole = self.has_moved_on() or 0 < engine.delivered() == self._stage.length
-            return self._layout.dump_epoch(
-                fresh(self._stage, self.epoch + is_whole, 0).save(None), name
-            )
-        position = engine.position()
-        delivered = position["index"] if position else 0
-        return self._layout.dump(self._start.save(position), delivered, self.has_moved_on())
-
-    def tell_sources(self) -> None:
-        for stage in self._stage.walk():
-            if callable(set_epoch := getattr(getattr(stage, "data", None), "set_epoch", None)):
-                set_epoch(self.epoch)
-
-    def end(self) -> None:
-        """Stop it from outside. A block of the user's still has to be left, and reads no more."""
-        if self.is_iterated and self._host is not None:
-            self.__exit__(None, None, None)
-        self.is_over = True
-        self._engine.stop()
-
-    async def __aenter__(self) -> Self:
-        self._refuse_if_over()
-        return await super().__aenter__()
-
-    def __enter__(self) -> Self:
-        self._refuse_if_over()
-        return super().__enter__()
-
-    async def __aexit__(self, *exc_info: Any) -> None:
-        was_left, self.is_over = self.is_iterated and self.is_over, True
-        if not was_left:
-            await super().__aexit__(*exc_info)
-
-    def __next__(self) -> T_co:
-        if self.is_iterated and self.is_over:
-            raise StopIteration
-        return super().__next__()
-
-    def _refuse_if_over(self) -> None:
-        if self.is_over and self._host is None:
-            raise RuntimeError("a newer pass of the loader has ended this one before it began")
-
-    def _is_at_end(self) -> bool:
-        with self._lock:
-            if self.is_over:  # by a newer pass, or with the block
-                return self.is_iterated or self._take is not not_open
-            if self._may_be_spent and not self.has_counted():
-                self._may_be_spent = False
-                self._start = self._start.at_epoch(self.epoch + 1)
-                self.tell_sources()
-                self._engine.start_over(self._start.setting)
-                self._connect()
-            return self._engine.has_ended() and super()._is_at_end()
-
-    def _complain(self, problem: str) -> None:
-        self._has_ended = False  # so that it is raised again, and no state takes it for the end
-        raise RuntimeError(problem)

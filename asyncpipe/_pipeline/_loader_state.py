@@ -10,7 +10,7 @@ from .._errors import CheckpointError
 from .._stages import Parts
 from ._length import length_from
 from ._part_states import put_together, taken_apart
-from ._state import State, resume, sealed, verified
+from ._state import Start, State, fresh, resume, sealed, verified
 from ._tail import sharding_of, was_ended_by_take
 
 logger = logging.getLogger("asyncpipe")
@@ -28,19 +28,21 @@ class Layout:
     """Which keys a rank has, and what they hold."""
 
     def __init__(self, stage: Stage) -> None:
-        self._stage = stage
+        self.stage = stage
         sharding = sharding_of(stage)
-        is_timed = any(each.traits.order is Order.TIMING for each in stage.walk())
+        timed = (each.name for each in stage.walk() if each.traits.order is Order.TIMING)
+        self._timed = next(timed, None)
         self._sharding, self._has_parts = sharding, False
         if sharding is not None and sharding.obstacle is None and isinstance(sharding.stage, Parts):
             self._has_parts, self.keys = True, [f"part-{n}" for n in sharding.stage.numbers]
-        elif sharding is not None and sharding.obstacle is not None and not is_timed:
+        elif sharding is not None and sharding.obstacle is not None and not self._timed:
             self.keys = [f"shard-{sharding.rank}"]
         else:
             self.keys = ["all"]
 
-    def dump(self, state: State, delivered: int, has_ended: bool) -> dict[str, str]:
-        has_ended = has_ended and not was_ended_by_take(self._stage, state["position"])
+    def dump(self, state: State, has_ended: bool) -> dict[str, str]:
+        has_ended = has_ended and not was_ended_by_take(self.stage, state["position"])
+        delivered = state["position"]["index"] if state["position"] else 0
         state = {**state, "delivered": delivered, "ended": has_ended}
         if self._has_parts:
             assert self._sharding is not None
@@ -49,8 +51,14 @@ class Layout:
             states = [state]
         return dict(zip(self.keys, map(_as_text, states), strict=True))
 
-    def dump_epoch(self, fresh: State, timing_dependent: str) -> dict[str, str]:
-        state = {**fresh, "stages": [], "delivered": 0, "timing": timing_dependent}
+    def dump_start(self, start: Start) -> dict[str, str]:
+        if self._timed is not None:
+            return self.dump_epoch(start.setting.epoch, self._timed)
+        return self.dump(start.save(None), has_ended=False)
+
+    def dump_epoch(self, epoch: int, timing_dependent: str) -> dict[str, str]:
+        state = fresh(self.stage, epoch, 0).save(None)
+        state |= {"stages": [], "delivered": 0, "timing": timing_dependent}
         return dict.fromkeys(self.keys, _as_text(state))
 
     def load(self, given: Mapping[str, str]) -> Loaded:
@@ -69,11 +77,11 @@ class Layout:
                 return Loaded(values, state["epoch"], None, False, False)
         if self._has_parts:
             assert self._sharding is not None
-            state = put_together(states, self._stage, self._sharding)
-        start = resume(self._stage, state)
+            state = put_together(states, self.stage, self._sharding)
+        start = resume(self.stage, state)
         position = start.position
-        is_spent = position is not None and length_from(self._stage, position) == position["index"]
-        was_taken = was_ended_by_take(self._stage, position)
+        is_spent = position is not None and length_from(self.stage, position) == position["index"]
+        was_taken = was_ended_by_take(self.stage, position)
         # That one rank had met its end says nothing of another's.
         has_ended = (state["ended"] and not start.is_from_other_rank) or is_spent
         return Loaded(values, state["epoch"], state, has_ended and not was_taken, was_taken)

@@ -75,9 +75,7 @@ class Run(Generic[T_co]):
         self, kind: type[BaseException] | None, error: BaseException | None, tb: Any
     ) -> None:
         assert self._host is not None
-        self._take = not_open
-        if self._progress is not None:
-            self._progress.close()
+        self._disconnect()
         try:
             await self._host.__aexit__(kind, error, tb)
         except BaseException as other:
@@ -168,6 +166,11 @@ class Run(Generic[T_co]):
         if self._progress is not None:
             total = length_from(self._stage, self._start.position)
             self._take = self._progress.counting(self._take, self._engine.first, total)
+
+    def _disconnect(self) -> None:
+        self._take = not_open
+        if self._progress is not None:
+            self._progress.close()
 
     def _is_at_end(self) -> bool:
         """The output has ended. Return false if the reader is to try again all the same."""

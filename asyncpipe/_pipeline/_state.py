@@ -96,8 +96,9 @@ def resume(stage: Stage, saved: State) -> Start:
     _refuse_other_parts(stage, then, now)
     is_from_other_rank = False
     if [each["kind"] for each in then] == [each["kind"] for each in now]:
+        has_ended = saved.get("ended", False)
+        is_from_other_rank = allow_other_ranks(stage, then, now, saved["position"], has_ended)
         allow_other_sizes(stage, then, now)
-        is_from_other_rank = allow_other_ranks(stage, then, now, saved["position"])
     refuse_mismatch(then, now)
     entropy, *kept = (int(each, 16) for each in saved["entropy"])
     caches: list[Stage] = [each for each in stage.walk() if type(each) is Cache]

@@ -5,7 +5,9 @@ A final `batch` or `take` may have another size, and a shard another count and i
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from .._engine import Position, Stage
@@ -141,9 +143,12 @@ def allow_other_sizes(stage: Stage, then: Description, now: Description) -> None
 
 
 def allow_other_ranks(
-    stage: Stage, then: Description, now: Description, position: Position | None
+    stage: Stage, then: Description, now: Description, position: Position | None, has_ended: bool
 ) -> bool:
-    """Make `then` and `position` those of this rank. Return whether they were another's."""
+    """Make `then` and `position` those of this rank. Return whether they were another's.
+
+    If `has_ended`, the rank that saved them is known to have met the end of its pass.
+    """
     if (sharding := sharding_of(stage)) is None:
         return False
     changes = [
@@ -158,13 +163,37 @@ def allow_other_ranks(
     old, new = changes[-1]
     if len(changes) > 1 or not any(new is last for last in _shares(now[-1 - sharding.depth])[-1:]):
         return False  # an earlier shard has changed, which is a mismatch like any other
-    if (at := position_at(position, sharding.depth)) is not None and old["count"] != new["count"]:
-        # Between them the ranks have had every input before this one.
+    if (at := position_at(position, sharding.depth)) is not None:
         first, start = at.get("base", (0, 0))
-        at["base"] = [at["index"], start + (at["index"] - first) * old["count"]]
+        start += (at["index"] - first) * old["count"]  # the ranks have had every input before it
+        has_ended = has_ended or start + old["index"] >= _length_before(sharding.stage)
+        if has_ended and old["remainder"] == "keep" and _ends_short(then, position, sharding.depth):
+            # A rank with one item more has had room for it in as many batches.
+            at["base"] = [at["index"], start + old["count"]]
+        elif old["count"] != new["count"]:
+            at["base"] = [at["index"], start]
     _copy(old, new, "count")
     _copy(old, new, "index")
     return True
+
+
+def _length_before(stage: Any) -> float:
+    """How many items the ranks share in this stage, or infinity if that is not known."""
+    if isinstance(stage, Shard):
+        length = stage.inputs[0].length
+    else:
+        last = max(n for n, view in enumerate(stage.views) if isinstance(view, Share))
+        length = replace(stage, views=stage.views[:last]).length
+    return math.inf if length is None else length
+
+
+def _ends_short(then: Description, position: Position | None, depth: int) -> bool:
+    """Whether one of the last `depth` stages is a `batch`, and has given one that is not full."""
+    for number in range(depth):
+        described, taken = then[-1 - number], position_at(position, number + 1)
+        if described["kind"] == Batch.kind and taken and taken["index"] % described["size"]:
+            return True
+    return False
 
 
 def _shares(described: dict[str, Any]) -> list[dict[str, Any]]:

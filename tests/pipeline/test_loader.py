@@ -6,11 +6,12 @@ import os
 import pickle
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
 
 import pytest
 
-from asyncpipe import CheckpointError, FIFOQueue, source
+from asyncpipe import CheckpointError, FIFOQueue, read_lines, source
 
 from ..helpers import until_thread_ends
 
@@ -291,3 +292,136 @@ def test_a_copy_goes_on_from_where_the_loader_is():
     loader = loaded(KNOWN, saved_after(KNOWN, 1, epoch=2))
     assert list(pickle.loads(pickle.dumps(loader))) == list(loader) == at_epoch(KNOWN, 2)[1:]
     assert list(pickle.loads(pickle.dumps(loader))) == at_epoch(KNOWN, 3)
+
+
+def test_a_copy_cannot_be_made_in_the_middle_of_a_pass():
+    with KNOWN.loader() as loader, loader.open(), pytest.raises(TypeError, match="state_dict"):
+        pickle.dumps(loader)
+
+
+async def test_a_run_keeps_the_workers_of_a_loader_that_nobody_else_holds():
+    async with source(range(2000)).map(pid, executor="process").loader().open() as run:
+        first = await anext(run)
+        gc.collect()
+        assert [x async for x in run] == [first] * 1999
+    await until_thread_ends("asyncpipe")
+
+
+def test_naming_an_epoch_after_reading_one_ahead_does_not_repeat_it():
+    """Lightning does this to a loader that has no length."""
+    with UNKNOWN.loader() as loader:
+        batches = iter(loader)
+        next(batches)
+        loader.set_epoch(0)
+        list(batches)
+        assert list(loaded(UNKNOWN, loader.state_dict())) == list(loader) == at_epoch(UNKNOWN, 1)
+
+
+@pytest.mark.parametrize(("before", "after"), [(1, 0), (3, None)])
+def test_a_pass_can_name_its_own_epoch_for_the_next(before, after):
+    with UNKNOWN.loader() as loader:
+        batches = iter(loader)
+        list(islice(batches, before))
+        loader.set_epoch(0)
+        list(islice(batches, after))
+        assert list(loader) == at_epoch(UNKNOWN, 0)
+
+
+def test_the_epoch_is_that_of_the_pass_under_way_whatever_comes_next():
+    with KNOWN.loader() as loader:
+        for _ in loader:
+            loader.set_epoch(5)
+            assert loader.epoch == 0
+        assert loader.epoch == 5
+
+
+def test_set_epoch_cannot_change_the_epoch_that_open_has_begun():
+    with loaded(UNKNOWN, saved_after(UNKNOWN, 4)) as loader, loader.open() as run:
+        with pytest.raises(RuntimeError, match=r"set_epoch\(3\) before"):
+            loader.set_epoch(3)
+        loader.set_epoch(0)
+        assert (list(run), loader.epoch) == ([], 1)
+
+
+def test_going_back_before_a_loaded_state_is_logged(caplog):
+    loader = loaded(KNOWN, saved_after(KNOWN, 1, epoch=2))
+    loader.set_epoch(0)
+    assert list(loader) == at_epoch(KNOWN, 0)
+    assert "loaded state, which is from epoch 2" in caplog.text
+
+
+def test_a_resumed_pass_that_ends_short_is_not_taken_for_a_finished_one():
+    items = [1, 2, 3]
+    pipe = source(lambda: iter(items)).repeat().take(9)
+    loader = loaded(pipe, saved_after(pipe, 3))
+    items.clear()
+    with pytest.raises(RuntimeError, match="ended after 3 of its 9"):
+        list(loader)
+
+
+def test_a_cache_holds_the_same_items_in_the_epochs_after_a_resume():
+    def build():
+        return source(range(100)).shuffle().take(10).cache()
+
+    pipe = build()
+    loader = loaded(build(), saved_after(pipe, 4))
+    assert [list(loader), list(loader)] == [list(pipe)[4:], list(pipe)]
+
+
+def test_a_source_before_a_cache_is_told_epoch_0():
+    class Rotating(list):
+        def set_epoch(self, epoch):
+            self[:] = range(epoch, epoch + 3)
+
+    loader = source(Rotating(range(3))).cache().loader()
+    loader.set_epoch(4)
+    assert list(loader) == [0, 1, 2]
+
+
+def test_a_pass_that_cannot_start_leaves_the_loader_where_it_was(tmp_path):
+    path = tmp_path / "lines.txt"
+    path.write_text("a\nb\n")
+    pipe = read_lines(path)
+    loader = loaded(pipe, saved_after(pipe, 1))
+    path.write_text("a\n")
+    with pytest.raises(CheckpointError, match="have changed"):
+        list(loader)
+    path.write_text("a\nb\n")
+    assert list(pickle.loads(pickle.dumps(loader))) == list(loader) == ["b"]
+
+
+@pytest.fixture
+def quick_switches():
+    before = sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    yield
+    sys.setswitchinterval(before)
+
+
+@pytest.mark.usefixtures("quick_switches")
+def test_another_thread_may_take_states_at_any_time():
+    with UNKNOWN.loader() as loader, ThreadPoolExecutor(1) as pool:
+        reading = pool.submit(lambda: [list(loader) for _ in range(20)])
+        places = []
+        while not reading.done():
+            state = json.loads(loader.state_dict()["all"])
+            places.append((state["epoch"], state["delivered"], state["ended"]))
+    assert reading.result() == [at_epoch(UNKNOWN, epoch) for epoch in range(20)]
+    assert places == sorted(places)
+    assert all(delivered == 4 for _, delivered, has_ended in places if has_ended)
+
+
+@pytest.mark.usefixtures("quick_switches")
+def test_another_thread_may_close_it_under_its_reader():
+    def read_on(batches):
+        return 1 + sum(1 for _ in batches)
+
+    with ThreadPoolExecutor(1) as pool:
+        for _ in range(20):
+            loader = source(range(10**9)).loader()
+            batches = iter(loader)
+            next(batches)
+            reading = pool.submit(read_on, batches)
+            loader.close()
+            count = reading.result()
+            assert json.loads(loader.state_dict()["all"])["delivered"] == count

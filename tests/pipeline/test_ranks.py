@@ -268,3 +268,26 @@ def test_sizes_that_are_not_final_must_stay(later):
         later(numbers(20).take(9).batch(3)).open(state=state)
     with pytest.raises(CheckpointError, match="stop was 9 and is now 8"):
         later(numbers(20).take(8).batch(2)).open(state=state)
+
+
+@pytest.mark.parametrize("kind", SOURCES)
+@pytest.mark.parametrize("saver", range(3))
+@pytest.mark.parametrize("count", [2, 3])
+def test_a_last_batch_that_is_shorter_on_some_ranks_ends_the_epoch_on_all(kind, saver, count):
+    def loader(count, rank):
+        return SOURCES[kind](19).shard(count, rank).batch(4, collate=list).loader()
+
+    old = loader(3, saver)
+    assert len(list(old)) == 2
+    for rank in range(count):
+        new, unbroken = loader(count, rank), loader(count, rank)
+        new.load_state_dict(old.state_dict())
+        unbroken.set_epoch(1)
+        assert list(new) == list(unbroken)
+
+
+def test_a_rank_that_has_ended_on_a_full_batch_leaves_another_its_last():
+    _, state = read(source(range(9)).shard(2, 1).batch(2, collate=list))
+    assert read(source(range(9)).shard(2, 0).batch(2, collate=list), state=state)[0] == [[8]]
+    _, state = read(source(range(9)).shard(2, 1).batch(3, collate=list))
+    assert read(source(range(9)).shard(2, 0).batch(3, collate=list), state=state)[0] == []
