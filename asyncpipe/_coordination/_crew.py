@@ -71,7 +71,11 @@ class Crew:
         """Call `action` on the crew's loop: now if that is where we are, or else soon."""
         if self._is_on_loop():
             action()
-        elif self._loop_thread is not None:
+        else:
+            self.call_soon(action)
+
+    def call_soon(self, action: Callable[[], object]) -> None:
+        if self._loop_thread is not None:
             self.group.call_soon(action)
 
     def start_task(self, run: AsyncAction, name: str, owner: Owner | None = None) -> Task:

@@ -44,8 +44,10 @@ class Blame:
 
     def annotate(self, error: BaseException, index: int, item: Any = ...) -> BaseException:
         failure = as_failure(uncancelled(error))
-        within = "" if self.owner is None else f" within {self.owner.node.name!r}"
-        if (part := (self.owner or self).node.part) is not None:
+        outer = (self.owner or self).node
+        is_its_lane = outer.inputs and not self.node.inputs and outer.name == self.node.name
+        within = "" if outer is self.node or is_its_lane else f" within {outer.name!r}"
+        if (part := outer.part) is not None:
             within += f" of part {part}"
         shown = "" if item is ... else f": {show(item)}"
         place = f"in stage {self.node.name!r}{within}, at item "
@@ -54,7 +56,13 @@ class Blame:
         add_note(failure, f"{place}{index}{shown}")
         return failure
 
-    def skip(self, failure: BaseException, outputs: int, max_errors: int | None = None) -> bool:
+    def skip(
+        self,
+        failure: BaseException,
+        outputs: int,
+        max_errors: int | None = None,
+        is_reported: bool = False,
+    ) -> bool:
         """Count a failure that came after so many outputs. Return false if it must be raised."""
         owner = self.owner or self
         for node in {self.node, owner.node}:
@@ -66,8 +74,9 @@ class Blame:
         elif self._in_a_row >= _MOST_IN_A_ROW:
             add_note(failure, f"{self._in_a_row} items in a row have failed")
         else:
-            where = "; ".join(getattr(failure, "__notes__", ())[-1:])
-            logger.warning("skipped %s: %s (%s)", type(failure).__name__, str(failure), where)
+            if not is_reported:
+                where = "; ".join(getattr(failure, "__notes__", ())[-1:])
+                logger.warning("skipped %s: %s (%s)", type(failure).__name__, str(failure), where)
             owner._last_skipped = None if outputs or owner.next_index() else failure
             return True
         self._failures.add(failure)

@@ -16,8 +16,14 @@ class Calls:
     executor: str | Executor | None = None
     window: int | None = None
     retries: int = 0
+    retry_on: type[BaseException] | tuple[type[BaseException], ...] | Callable[[Any], object] = (
+        Exception
+    )
+    backoff: Callable[[Any, int], float] | None = None
+    rate: float | None = None
     timeout: float | None = None
     skips: bool = False
+    on_error: Callable[[Any, Any], object] | None = None  # hears of a skip, in place of the log
     max_errors: int | None = None
     filters: bool = False  # whether `fn` says if the item is kept, rather than replacing it
 

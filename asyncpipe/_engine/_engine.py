@@ -53,7 +53,9 @@ class Engine:
         # Called in a thread before any stage starts, with a function like `Here.at_stop`.
         self.prepare: Callable[[Callable[[Callable[[], None]], None]], None] | None = None
         self._began = self._ended = math.inf
-        self._has_waited = False
+        self._has_waited = self._is_marking = False
+        self._drained_at: int | None = None
+        self._frozen: tuple[Position | None] | None = None  # the position at a drain
         self._watchdog: Watchdog | None = None
 
     async def __aenter__(self) -> None:
@@ -108,6 +110,15 @@ class Engine:
         if spent.site.life.stopped:
             self.stop()
 
+    def drain(self) -> None:
+        """End the sources. It never waits, so a signal handler may call it."""
+        if self._drained_at is None:
+            self._drained_at = self.delivered()
+            self._end_sources()
+
+    def is_draining(self) -> bool:
+        return self._drained_at is not None
+
     def has_ended(self) -> bool:
         return self.outlet is not None and self.outlet.has_ended() and self.outlet.error is None
 
@@ -139,7 +150,8 @@ class Engine:
         if failure is None:
             self._ended = min(self._ended, clock())
             if self.failures.has_shaped():  # the end may be only that of a `take` before an error
-                self.position()
+                if not self.is_draining():
+                    self.position()
                 failure = self.failures.behind_output()
         if failure is None:
             return False
@@ -152,7 +164,7 @@ class Engine:
     def position(self) -> Position | None:
         """Find the position of what was delivered. Stages then forget all that lies before it."""
         with self._marking:
-            return copy.deepcopy(self._output.mark(self.delivered()))
+            return copy.deepcopy(self._mark())
 
     def delivered(self) -> int:
         return self.first + (0 if self.outlet is None else self.outlet.taken)
@@ -169,9 +181,31 @@ class Engine:
     def _tidy(self) -> None:
         if self._marking.acquire(blocking=False):
             try:
-                self._output.mark(self.delivered())
+                self._mark()
             finally:
                 self._marking.release()
+
+    def _mark(self) -> Position | None:
+        if self._frozen is not None:
+            return self._frozen[0]
+        index = self.delivered() if self._drained_at is None else self._drained_at
+        was_marking, self._is_marking = self._is_marking, True
+        try:
+            return self._output.mark(max(index, self._output.bookmark.marked))
+        finally:
+            self._is_marking = was_marking
+
+    def _end_sources(self) -> None:
+        """Take the position first: to the stages, their inputs then seem to have run out."""
+        if self._is_marking or not self._marking.acquire(blocking=False):
+            self._commons.crew.call_soon(self._end_sources)
+            return
+        try:
+            self._frozen = (copy.deepcopy(self._mark()),)
+        finally:
+            self._marking.release()
+        self._commons.is_draining = True
+        self._output.drain()
 
     def _watch(self) -> Watchdog:
         if self._watchdog is None:

@@ -43,7 +43,9 @@ async def _feed_in_task(site: Site, maker: LoopMaker, outlet: Handoff) -> None:
     has_scopes = node.has_tasks
     try:
         with node.calls if has_scopes else contextlib.nullcontext():
-            while not outlet.closed and (items := await maker.next_chunk(thrown)) is not None:
+            while not (outlet.closed or maker.is_ended):
+                if (items := await maker.next_chunk(thrown)) is None:
+                    break
                 has_answered, thrown, has_more = thrown is not None, None, True
                 while has_more and not outlet.closed:
                     has_more = outlet.put_some(items)
@@ -55,6 +57,8 @@ async def _feed_in_task(site: Site, maker: LoopMaker, outlet: Handoff) -> None:
         outlet.close()
     except BaseException as error:
         if is_unwinding(error) or isinstance(error, KeyboardInterrupt):
+            if maker.is_ended and this_task().cancelled:
+                outlet.close()
             raise
         outlet.close(uncancelled(error))
     finally:

@@ -20,6 +20,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
+from .._waiting import Stop
 from ._calls import Calls, Step
 from ._positions import Position, Replay
 from ._random import Indices
@@ -55,6 +56,7 @@ class Traits(NamedTuple):
     one_to_one: bool = False  # output n is made from input n, and from no other
     counts: bool = False  # and it depends on n
     sifts: bool = False  # what its inputs hold decides which outputs there are
+    is_source: bool | None = None  # whether a drain ends it; by default, if it has no inputs
     seekable: bool = False  # a source that can give any of its items without the others
     seeds: tuple[int | None, ...] = ()  # one for each random stream, which keeps equal ones apart
     shards: tuple[tuple[int, int], ...] = ()  # the count and index of each share that it takes
@@ -72,6 +74,7 @@ class Setting(NamedTuple):
     own_entropy: Mapping[Stage, int]  # what the state keeps for single stages
     nesting: tuple[Any, ...] = ()  # in a pipeline made for an item: which item, of which stage
     sharded: bool = False  # whether other ranks must see the same order
+    is_drained: bool = True  # whether a drain reaches it: not in or behind an item under way
     cut_epoch: int = 0  # the epoch that decides what belongs to a part
     picks: Picks | None = None  # what a seekable source is to give, if not its items in order
 
@@ -156,6 +159,7 @@ class Input(Protocol):
     async def next_chunk(self, timeout: float | None, needed: int = 1) -> Iterator[Any] | None:
         """The same, with `None` at the end. At a timeout, which needs `read_ahead`, it is empty.
 
+        The timeout is put off while nobody is ready for this stage's own output.
         A stage that has no use for fewer than `needed` items is woken less often.
         """
 
@@ -198,8 +202,8 @@ class Here(Protocol):
         self, saved: Position | None, number: int = 0, *, replay: Replay = ..., **changes: Any
     ) -> Input: ...
 
-    def nest(self, stage: Stage, index: int, saved: Position | None) -> Input:
-        """Open a pipeline that was made for the input at `index`."""
+    def nest(self, stage: Stage, index: int | None, saved: Position | None) -> Input:
+        """Open a pipeline that was made for the input at `index` or, with `None`, for our own."""
 
     async def wait_for_any(self, inputs: Sequence[Input]) -> list[Input]:
         """Wait for those of the inputs, which read ahead, that have a chunk or have ended."""
@@ -247,6 +251,12 @@ class Here(Protocol):
 
     def allowance(self, nbytes: float) -> float:
         """Replace the pass's claim on `max_buffer_bytes`, and return how much is granted."""
+
+    def is_draining(self) -> bool:
+        """Whether the sources have been ended early, so that no new pass is worth beginning."""
+
+    def until_drained(self) -> AbstractContextManager[Stop]:
+        """For a source in a thread: a drain sets the flag, and ends a wait on a queue of ours."""
 
     def check(self) -> None:
         """Unwind if the pass has been stopped. Only a long loop without outputs needs it."""

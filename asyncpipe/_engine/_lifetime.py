@@ -26,8 +26,11 @@ class Lifetime(Stop):
             self.stopping.wake_all()
             self._tell()
             if self._tasks:
-                for task in tuple(self._tasks):
-                    self._commons.crew.cancel(task)
+                self.cancel_tasks()
+
+    def cancel_tasks(self) -> None:
+        for task in tuple(self._tasks):
+            self._commons.crew.cancel(task)
 
     def at_stop(self, callback: Callable[[], None]) -> None:
         """Have `callback` called once, at the stop or, if that has come, now."""

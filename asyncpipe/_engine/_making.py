@@ -17,6 +17,7 @@ class Maker(abc.ABC):
     """One task or thread uses it, and also calls `finish`. Others may `count` and `cut`."""
 
     def __init__(self, site: Site, generator: Any, close_inputs: Callable[[], None]) -> None:
+        self.is_ended = False
         self._site = site
         self._generator = generator
         self._close_inputs: Callable[[], None] | None = close_inputs
@@ -34,6 +35,10 @@ class Maker(abc.ABC):
     def cut(self) -> None:  # noqa: B027
         """Make no more items."""
 
+    def end(self) -> None:
+        """Act as if the generator had ended."""
+        self.is_ended = True
+
     def is_running(self) -> bool:
         generator = self._generator
         return getattr(generator, "gi_running", False) or getattr(generator, "ag_running", False)
@@ -44,9 +49,10 @@ class Maker(abc.ABC):
         try:
             if getattr(generator, "gi_frame", None) or getattr(generator, "ag_frame", None):
                 with self._site.blame.cleaning_up():
-                    generator.close() if type(
-                        generator
-                    ) is GeneratorType else await generator.aclose()
+                    if type(generator) is GeneratorType:
+                        generator.close()
+                    else:
+                        await generator.aclose()
         finally:
             close_inputs, self._close_inputs = self._close_inputs, None
             if close_inputs is not None:
@@ -79,6 +85,9 @@ class ThreadMaker(Maker):
 
     def cut(self) -> None:
         self._meter.cut()
+
+    def end(self) -> None:
+        self._meter.end()
 
     async def finish(self) -> None:
         self.items = iter(())

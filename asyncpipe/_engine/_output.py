@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from types import AsyncGeneratorType
 from typing import Any, Self
 
-from .._waiting import block_on, clock, take_turns, wait_for_any
+from .._waiting import Signal, block_on, clock, take_turns, wait_for_any
 from ._feeding import start_feeding
 from ._lockfree import Handoff, Stopwatch, Tap, waits
 from ._making import LoopMaker, Maker, ThreadMaker
@@ -34,6 +34,8 @@ class Output:
         self.site = site
         self.first = bookmark.marked
         self.bookmark = bookmark
+        self.is_source = False  # one that a drain ends
+        self._at_drain: tuple[Callable[[], None], ...] = ()
         self.upstream: set[Output] = set()
         self._reader = None if reader is None else weakref.ref(reader)
         self.waiting = waiting
@@ -51,6 +53,8 @@ class Output:
             self.maker = ThreadMaker(site, made, self._close_inputs)
         elif type(made) is AsyncGeneratorType:
             self.maker = LoopMaker(site, made, self._close_inputs)
+        if site.commons.is_draining:
+            self._end_if_source()
         if traits.kept_ready:
             self.buffered(traits.kept_ready, fixed=True)
         elif site.node.has_tasks and self.outlet is None:
@@ -75,7 +79,7 @@ class Output:
 
     def __iter__(self) -> Iterator[Any]:
         if self.outlet is not None:
-            return self._drain(self.outlet)
+            return self._each(self.outlet)
         assert isinstance(self.maker, ThreadMaker), "a stage that runs anywhere must read chunks"
         return self.maker.items
 
@@ -106,6 +110,8 @@ class Output:
             site.node.is_buffered = True
             if (items := site.node.stage.in_memory(self.first)) is not None:
                 self.outlet, self.maker = Tap(site.commons.budget, least, items), None
+                if site.commons.is_draining:
+                    self._end_if_source()
             elif self.maker is not None:
                 self.outlet = Handoff(site.commons.budget, least, fixed=fixed)
                 start_feeding(site, self.maker, self.outlet)
@@ -127,7 +133,29 @@ class Output:
         if self._reader is not None and (reader := self._reader()) is not None:
             reader.upstream.discard(self)
 
-    def _drain(self, outlet: Handoff) -> Iterator[Any]:
+    def drain(self) -> None:
+        """End the sources that this is made from. Whatever they have given goes on."""
+        self._end_if_source()
+        for callback in self._at_drain:
+            callback()
+        for each in tuple(self.upstream):
+            each.drain()
+
+    def at_drain(self, callback: Callable[[], None]) -> None:
+        self._at_drain += (callback,)
+        if self.site.commons.is_draining:
+            callback()
+
+    def _end_if_source(self) -> None:
+        if self.is_source:
+            if isinstance(self.outlet, Tap):
+                self.outlet.end()
+            elif self.maker is not None:
+                self.maker.end()
+                if self.site.node.has_tasks:
+                    self.site.life.cancel_tasks()
+
+    def _each(self, outlet: Handoff) -> Iterator[Any]:
         while block_on(self._wait(outlet, None)):
             yield from self._at_hand(outlet)
 
@@ -144,13 +172,23 @@ class Output:
         if not outlet.has_news():
             began = clock()
             with self.waiting:
-                await outlet.wait_for_item(timeout, needed=needed)
+                if not await outlet.wait_for_item(timeout, needed=needed):
+                    await self._wait_while_unwanted(outlet)
             self._discount(began)
         has_ended = outlet.has_ended()
         if has_ended:
             outlet.raise_error()
         self.site.life.check()  # last, as a stop makes the outlet look as if it had ended
         return not has_ended
+
+    async def _wait_while_unwanted(self, outlet: Handoff) -> None:
+        """A timeout only hurries the reader along, which is in vain while nobody waits for it."""
+        reader = None if self._reader is None else self._reader()
+        if reader is not None and (after := reader.outlet) is not None:
+            after.demand = demand = after.demand or Signal()
+            await wait_for_any(
+                [outlet.readable, demand], lambda: outlet.has_news() or after.is_wanted()
+            )
 
     def _discount(self, began: float) -> None:
         if not self._is_read_on_loop and not self.site.is_nested:
@@ -164,6 +202,7 @@ class Output:
         site = self.site
         if self.maker is not None:
             self.maker.cut()
+        self._at_drain = ()
         site.blame.freeze(self.first + site.node.end_pass(self))
         if self.outlet is not None:
             self.outlet.abort()
@@ -177,6 +216,8 @@ async def first_ready(outputs: Sequence[Output]) -> list[Output]:
     outlets = [each.buffered() for each in outputs]
     if not any(each.has_news() for each in outlets):
         began = clock()
+        for outlet in outlets:
+            outlet.want()
         with outputs[0].waiting:
             await wait_for_any(
                 [each.readable for each in outlets],

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable, Sequence
+import contextlib
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from types import CoroutineType
 from typing import Any, TypeVar, cast
 
 from .._coordination import await_on_loop, is_unwinding, isolated
-from .._waiting import clock
+from .._waiting import Stop, Stopped, clock, stoppable_while
 from ._blame import Blame
 from ._calls import Calls, Step
 from ._commons import Commons
@@ -67,6 +68,7 @@ class Pass:
         self.output: Output = Output(
             self._site, bookmark, reader.output if reader else None, waiting, is_read_on_loop
         )
+        self.output.is_source = node.is_source and setting.is_drained
 
     @property
     def locate(self) -> Callable[[int], Position | None]:
@@ -99,13 +101,18 @@ class Pass:
     ) -> Input:
         return self._open(self._site.node.inputs[number], saved, changes, replay=replay)
 
-    def nest(self, stage: Stage, index: int, saved: Position | None) -> Input:
+    def nest(self, stage: Stage, index: int | None, saved: Position | None) -> Input:
         commons, node, _, blame, _ = self._site
         nested = Node(stage)
         if any(each.traits.order is Order.TIMING for each in nested.walk()):
             commons.timing_dependent = (blame.owner or blame).node.name
-        place = (*self.setting.nesting, node.branch, node.draws, node.shards, index)
-        return self._open(nested, saved, {"nesting": place, "own_entropy": {}}, is_nested=True)
+        changes: dict[str, Any] = {"own_entropy": {}}
+        if index is not None:
+            place = node.branch, node.draws, node.shards, index
+            changes["nesting"] = (*self.setting.nesting, *place)
+        if node.inputs:
+            changes["is_drained"] = False
+        return self._open(nested, saved, changes, is_nested=True)
 
     async def wait_for_any(self, inputs: Sequence[Input]) -> list[Input]:
         return list(await first_ready(cast("Sequence[Output]", inputs)))
@@ -147,6 +154,8 @@ class Pass:
         else:
             source = Stock(before, commons.budget, first, items)
             life.at_stop(source.stop)
+            if self.setting.is_drained:
+                self.output.at_drain(source.end)
         outlet, self.output.bookmark.locate = start_workers(
             self._site, source, calls, key, self.saved, self._followers, replay
         )
@@ -197,6 +206,23 @@ class Pass:
             life.at_stop(lambda: budget.release(life))
         return granted
 
+    def is_draining(self) -> bool:
+        return self._site.commons.is_draining and self.setting.is_drained
+
+    @contextlib.contextmanager
+    def until_drained(self) -> Iterator[Stop]:
+        stop, maker = Stop(), self.output.maker
+        assert maker is not None
+        self.at_stop(stop.stop)
+        if self.output.is_source:
+            self.output.at_drain(stop.stop)
+        try:
+            with stoppable_while(stop, maker.is_running):
+                yield stop
+        except Stopped:
+            if self._site.life.stopped or not stop.stopped:
+                raise
+
     def check(self) -> None:
         self._site.life.check()
 
@@ -212,6 +238,8 @@ class Pass:
         is_nested: bool = False,
         replay: Replay = NO_REPLAY,
     ) -> Output:
+        if self.output.is_source:
+            changes["is_drained"] = False
         setting = self.setting._replace(**changes) if changes else self.setting
         opened = Pass(self._site.commons, node, setting, saved, self, followers, is_nested, replay)
         self.output.upstream.add(opened.output)

@@ -46,6 +46,7 @@ class Node:
         self.part = part
         self.inputs: list[Node] = []
         self.draws = len(traits.seeds)
+        self.is_source = not stage.inputs if traits.is_source is None else traits.is_source
         self.has_tasks = traits.runs is Runs.IN_TASK
         # Whether its items can reach a reader on the loop without a thread between.
         self.is_light = traits.runs is not Runs.IN_THREAD

@@ -110,7 +110,8 @@ class LoaderPass(Run[T_co]):
                 return self._take is not not_open
             if not self._engine.has_ended():  # another reader has started over
                 return False
-            if self._may_be_spent and self.told.epoch is None and not self.has_counted():
+            was_spent = self._may_be_spent and not self.has_counted()
+            if was_spent and self.told.epoch is None and not self._engine.is_draining():
                 self._may_be_spent = False
                 _tell_sources(self._stage, self.epoch + 1)
                 self._start = self._start.at_epoch(self.epoch + 1)

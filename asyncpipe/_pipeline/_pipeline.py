@@ -5,7 +5,6 @@ from __future__ import annotations
 import logging
 import os
 from collections.abc import AsyncIterable, Awaitable, Callable, Iterable, Iterator, Mapping
-from concurrent.futures import Executor
 from dataclasses import replace
 from itertools import pairwise
 from typing import (
@@ -15,7 +14,6 @@ from typing import (
     Literal,
     NoReturn,
     TypeAlias,
-    TypedDict,
     TypeVar,
     Unpack,
     overload,
@@ -31,6 +29,7 @@ from .._stages import (
     Bucket,
     Cache,
     Chain,
+    ConcurrentFlatMap,
     CostedBatch,
     Described,
     Enumerate,
@@ -70,6 +69,19 @@ from ._arguments import (
 )
 from ._length import known_length
 from ._loader import Loader
+from ._mapping import (
+    Backoff,
+    Concurrency,
+    MapOptions,
+    OnError,
+    Place,
+    RetryOn,
+    check_executor,
+    check_on_error,
+    check_retrying,
+    checked_concurrency,
+    checked_rate,
+)
 from ._run import Run
 from ._state import fresh, resume, verified
 
@@ -88,18 +100,6 @@ logger = logging.getLogger("asyncpipe")
 Remainder: TypeAlias = Literal["keep", "pad", "drop"]
 Many: TypeAlias = Iterable[T] | AsyncIterable[T]
 Key: TypeAlias = str | bytes | int
-
-
-class MapOptions(TypedDict, total=False):
-    concurrency: int | Literal["auto"]
-    ordered: bool
-    executor: Literal["inline", "process"] | Executor | None
-    window: int | None
-    retries: int
-    timeout: float | None
-    on_error: Literal["raise", "skip"]
-    max_errors: int | None
-    name: str | None
 
 
 class Pipeline(Described, Generic[T_co]):
@@ -125,13 +125,16 @@ class Pipeline(Described, Generic[T_co]):
         self,
         fn: Callable[[T_co], Any],
         *,
-        concurrency: int | Literal["auto"] = 1,
+        concurrency: Concurrency = 1,
         ordered: bool = True,
-        executor: Literal["inline", "process"] | Executor | None = None,
+        executor: Place = None,
         window: int | None = None,
         retries: int = 0,
+        retry_on: RetryOn = Exception,
+        backoff: Backoff = None,
+        rate: float | None = None,
         timeout: float | None = None,
-        on_error: Literal["raise", "skip"] = "raise",
+        on_error: OnError = "raise",
         max_errors: int | None = None,
         name: str | None = None,
     ) -> Pipeline[Any]:
@@ -139,39 +142,37 @@ class Pipeline(Described, Generic[T_co]):
 
         `executor=None` runs a coroutine function as tasks and a plain one in threads; `"inline"`
         calls it on the loop; `"process"` or an `Executor` runs it there. `window` bounds the items
-        that are running, or finished and unread. A failed call is tried `retries` more times,
-        each within `timeout` seconds. Then `on_error="skip"` logs and drops the item, for up to
-        `max_errors` items; otherwise the error is raised after the items before it.
+        that are running, or finished and unread. At most `rate` calls begin in a second.
+
+        A call that fails with an error of `retry_on` is tried `retries` more times, each after
+        `backoff(error, attempt)` seconds and within `timeout`. Then `on_error="skip"` logs and
+        drops the item, for up to `max_errors` items, and a function is called with the item and
+        the error in place of the log. Otherwise the error is raised after the items before it.
         """
         _checks.function("fn", fn)
-        _checks.one_of("on_error", on_error, ("raise", "skip"))
-        if isinstance(concurrency, str):
-            _checks.one_of("concurrency, if not an integer,", concurrency, ("auto",))
-        if executor is not None and not isinstance(executor, Executor | str):
-            raise TypeError(f"executor must be a string, an Executor or None, got {executor!r}")
-        if isinstance(executor, str):
-            _checks.one_of("executor, if not an Executor,", executor, ("inline", "process"))
-        if executor == "inline" and timeout is not None:
-            raise ValueError('timeout cannot interrupt a call with executor="inline"')
-        if executor not in (None, "inline") and is_async(fn):
-            raise TypeError(f"a coroutine function runs on the loop, not on executor={executor!r}")
-        if max_errors is not None and on_error != "skip":
-            raise ValueError('max_errors needs on_error="skip"')
+        if executor is not None:
+            check_executor(executor, fn, timeout)
+        if retry_on is not Exception or backoff is not None:
+            check_retrying(retry_on, backoff)
+        if (skips := on_error != "raise") or max_errors is not None:
+            check_on_error(on_error, max_errors)
         if name is not None and not isinstance(name, str):
             raise TypeError(f"name must be a string, got {name!r}")
         stage = Map(
             (self._stage,),
             fn=fn,
             label=name or ("map" if (own := name_of(fn)) == "<lambda>" else own),
-            concurrency=None
-            if concurrency == "auto"
-            else _checks.integer("concurrency", concurrency),
+            concurrency=checked_concurrency(concurrency),
             ordered=bool(ordered),
             executor=executor,
             window=_checks.optional_integer("window", window),
             retries=_checks.integer("retries", retries, least=0),
+            retry_on=retry_on,
+            backoff=backoff,
+            rate=None if rate is None else checked_rate(rate),
             timeout=_checks.optional_seconds("timeout", timeout, zero=False),
-            skips=on_error == "skip",
+            skips=skips,
+            on_error=on_error if callable(on_error) else None,
             max_errors=_checks.optional_integer("max_errors", max_errors, least=0),
         )
         return Pipeline(stage)
@@ -206,17 +207,34 @@ class Pipeline(Described, Generic[T_co]):
         """Give `(index, item)`, from 0 in each pass."""
         return Pipeline(Enumerate((self._stage,)))
 
-    def filter(self, fn: Callable[[T_co], object]) -> Pipeline[T_co]:
-        """Keep the items for which `fn(item)` is true."""
+    def filter(
+        self, fn: Callable[[T_co], object], *, concurrency: Concurrency = 1, executor: Place = None
+    ) -> Pipeline[T_co]:
+        """Keep the items for which `fn(item)` is true. The options are those of `map`."""
         _checks.function("fn", fn)
-        if is_async(fn):
-            return Pipeline(Map((self._stage,), called("filter", fn), fn=fn, filters=True))
-        return Pipeline(Filter((self._stage,), fn))
+        workers = checked_concurrency(concurrency)
+        if executor is not None:
+            check_executor(executor, fn)
+        elif workers == 1 and not is_async(fn):
+            return Pipeline(Filter((self._stage,), fn))
+        options: dict[str, Any] = {"concurrency": workers, "executor": executor, "filters": True}
+        return Pipeline(Map((self._stage,), called("filter", fn), fn=fn, **options))
 
-    def flat_map(self, fn: Callable[[T_co], Many[U] | Awaitable[Many[U]]]) -> Pipeline[U]:
-        """Replace each item by all those of `fn(item)`. A generator is streamed, not collected."""
+    def flat_map(
+        self,
+        fn: Callable[[T_co], Many[U] | Awaitable[Many[U]]],
+        *,
+        concurrency: int = 1,
+        ordered: bool = True,
+    ) -> Pipeline[U]:
+        """Replace each item by all those of `fn(item)`. A generator is streamed, not collected.
+
+        `concurrency` of them are read at once, and give their items in order, or as they come.
+        """
         _checks.function("fn", fn)
-        return Pipeline(FlatMap((self._stage,), fn, None))
+        if (concurrency := _checks.integer("concurrency", concurrency)) == 1 and ordered:
+            return Pipeline(FlatMap((self._stage,), fn, None))
+        return Pipeline(ConcurrentFlatMap((self._stage,), fn, None, concurrency, bool(ordered)))
 
     def interleave(
         self,

@@ -141,6 +141,14 @@ class Run(Generic[T_co]):
             )
         return self._start.save(self._engine.position())
 
+    def drain(self) -> None:
+        """End the sources now, and let all that they have given go through to the end.
+
+        So an item of a queue is either delivered or still in that queue. Any thread or a signal
+        handler may call it. From then on `state_dict` stays where it was at the call.
+        """
+        self._engine.drain()
+
     def statistics(self) -> Statistics:
         """Count and time each stage so far. `print` the result for a table."""
         return self._engine.statistics()
@@ -176,6 +184,8 @@ class Run(Generic[T_co]):
         """The output has ended. Return false if the reader is to try again all the same."""
         if self._take is not_open:
             return False
+        if self._engine.is_draining():
+            return True
         had_ended, self._has_ended = self._has_ended, True
         position, delivered = self._start.position, self._engine.delivered()
         if not had_ended and (problem := shortfall(self._stage, position, delivered)):

@@ -6,6 +6,7 @@ from ._costs import CostedBatch
 from ._digest import digest
 from ._files import Read, ReadInTurn, read_in_turn
 from ._joined import rearranged
+from ._lanes import ConcurrentFlatMap
 from ._listing import RETRIES, AtStop, ListFiles
 from ._mapping import Enumerate, Map
 from ._naming import called
@@ -26,6 +27,7 @@ __all__ = [
     "Bucket",
     "Cache",
     "Chain",
+    "ConcurrentFlatMap",
     "CostedBatch",
     "Described",
     "Enumerate",

@@ -16,6 +16,7 @@ from .._engine import (
     Position,
     Stage,
     Trail,
+    Traits,
     position,
 )
 from .._errors import DataError
@@ -45,6 +46,10 @@ class Read(Stage):
     @property
     def settings(self) -> dict[str, Any]:
         return self.format.settings()
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(is_source=True)
 
     def cut(self, parts: int, number: int) -> Stage:
         listing = self.inputs[0]
@@ -109,6 +114,10 @@ class ReadInTurn(Interleave):
     @property
     def settings(self) -> dict[str, Any]:
         return {**self.read.settings, "cycle_length": self.cycle_length}
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(is_source=True)
 
     def cut(self, parts: int, number: int) -> Stage:
         read = replace(self.read, inputs=self.inputs).cut(parts, number)

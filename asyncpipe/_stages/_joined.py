@@ -34,7 +34,7 @@ class Joined(Stage):
 
     @property
     def traits(self) -> Traits:
-        return traits_through(self.views)
+        return traits_through(self.views)._replace(is_source=True)
 
     def viewed(self, view: View) -> Stage:
         return replace(self, views=(*self.views, view))

@@ -86,8 +86,8 @@ class Map(Calls, Stage):
 
     def _is_simple(self) -> bool:
         """Whether each input is one call, in order, whose failure is the stage's."""
-        extras = self.window or self.retries or self.timeout or self.skips or self.filters
-        return self.ordered and not extras
+        extras = self.window or self.retries or self.timeout or self.rate
+        return self.ordered and not (extras or self.skips or self.filters)
 
     def _place(self) -> object:
         """Where it runs, if that is another process whose job later stages may join."""

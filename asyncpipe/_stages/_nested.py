@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 from inspect import isasyncgenfunction
 from itertools import compress, count, islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from .._collate import unstack
 from .._coordination import is_async
@@ -32,6 +32,7 @@ from ._sources import Described, Iterated, iterate, nest, stage_for, too_short
 Mark = Callable[[int], Position | None]
 
 _ENDED = object()
+_LISTS = (list, tuple, range)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,51 +65,86 @@ class FlatMap(_Nesting):
         return Traits(Runs.IN_THREAD if blocks else Runs.ANYWHERE, sifts=super().traits.sifts)
 
     async def start(self, here: Here) -> Chunks:
-        source, given = here.input(), here.first
-        may_block = self.traits.runs is Runs.IN_THREAD
-        resumed: Position | None = here.saved.get("inner")
-        # Which input is being expanded, from which of its outputs on, and how to mark that.
-        trail: Trail[tuple[int, int, Mark]] = Trail(
-            given, (source.first, 0, lambda _: here.saved.get("inner"))
-        )
-
-        def locate(index: int) -> Position:
-            since, (expanding, first, mark) = trail.at(index)
-            return position(index, source.mark(expanding), inner=mark(first + since))
-
-        here.locate = locate
+        source = here.input()
+        expanded, resumed = Expanded(here, source), here.saved.get("inner")
         async for chunk in source:
             for index, item in enumerate(chunk, source.count):
                 made = await here.call_anywhere(self.fn, item, index)
-                first = 0 if resumed is None else resumed["index"]
-                if type(made) in (list, tuple, range) and not first:
-                    trail.add(given, (index, 0, position))
+                if type(made) in _LISTS and resumed is None:  # as below, at a tenth of the cost
+                    expanded.begin(index, 0, position)
                     yield made
-                    given += len(made)
-                    resumed = None
+                    expanded.given += len(made)
                     continue
-                self._check(here, made, item, index)
-                blame = partial(here.blame, index=index, item=item)
-                if may_block and not isinstance(made, Described | AsyncIterable):
-                    trail.add(given, (index, first, position))
-                    numbers = count(1)
-                    with closing(iterate(here, made, first, blame)) as outputs:
-                        yield compress(outputs, numbers)
-                    given += next(numbers) - 1
-                else:
-                    is_source = isinstance(made, Described | AsyncIterable)
-                    stage = (
-                        here.call(stage_for, made, index)
-                        if is_source
-                        else _Expansion((), made, blame)
-                    )
-                    inner = nest(here, stage, index, resumed)
-                    trail.add(given, (index, first, inner.mark))
+                with self.read(here, made, item, index, resumed, index) as inner:
+                    expanded.begin(index, inner.first, inner.mark)
                     async for part in inner:
                         yield part
-                    given += inner.count - first
-                    inner.close()
+                    expanded.given += inner.count - inner.first
                 resumed = None
+
+    def read(
+        self,
+        here: Here,
+        made: Any,
+        item: Any,
+        index: int,
+        saved: Position | None,
+        place: int | None,
+    ) -> closing[Input | _InPlace]:
+        """Open what the function has returned."""
+        self._check(here, made, item, index)
+        if isinstance(made, Described | AsyncIterable):
+            return closing(nest(here, here.call(stage_for, made, index), place, saved, index))
+        blame = partial(here.blame, index=index, item=item)
+        if type(made) in _LISTS or self.traits.runs is Runs.IN_THREAD:
+            return closing(_InPlace(here, made, saved["index"] if saved else 0, blame))
+        return closing(here.nest(_Expansion((), made, blame), place, saved))
+
+
+class Expanded:
+    """Locates a `flat_map`: which input it is expanding, and where it is in that one's outputs."""
+
+    def __init__(self, here: Here, source: Input) -> None:
+        self.given = here.first  # the outputs of the inputs before that one
+        saved = here.saved.get("inner")
+        self._source = source
+        self._trail: Trail[tuple[int, int, Mark]] = Trail(
+            self.given, (source.first, 0, lambda _: saved)
+        )
+        here.locate = self._locate
+
+    def begin(self, index: int, first: int, mark: Mark) -> None:
+        self._trail.add(self.given, (index, first, mark))
+
+    def _locate(self, index: int) -> Position:
+        since, (expanding, first, mark) = self._trail.at(index)
+        return position(index, self._source.mark(expanding), inner=mark(first + since))
+
+
+class _InPlace:
+    """Reads an iterable as an `Input` would, but as one lazy chunk, and with no pass."""
+
+    mark = staticmethod(position)
+
+    def __init__(
+        self, here: Here, iterable: Any, first: int, blame: Callable[[Exception], BaseException]
+    ) -> None:
+        self.first = self.count = first
+        self._items = iterate(here, iterable, first, blame)
+        self._numbers: Iterator[int] | None = None
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Iterator[Any]:
+        if self._numbers is not None:
+            self.count += next(self._numbers) - 1
+            raise StopAsyncIteration
+        self._numbers = count(1)
+        return compress(self._items, self._numbers)
+
+    def close(self) -> None:
+        self._items.close()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -192,7 +228,7 @@ class Interleave(_Nesting):
         self._check(here, made, item, index)
         is_plain = isinstance(made, Iterable) and not isinstance(made, Described | AsyncIterable)
         stage = Iterated((), made) if is_plain else here.call(stage_for, made, index)
-        stream = nest(here, stage, index, saved)
+        stream = nest(here, stage, index, saved, index)
         stream.read_ahead(2 * self.block_length)
         return _Lane(index, stream, iter(stream), stream.first)
 
@@ -203,9 +239,9 @@ class Interleave(_Nesting):
             for index, item in enumerate(islice(items, unread - source.first), source.first)
             if index in saved
         }
-        if source.count < unread:
+        if source.count < unread and not here.is_draining():
             raise here.blame(CheckpointError(too_short(here, source.count, unread)), source.count)
-        return deque(lanes[index] for index in saved)
+        return deque(lanes[index] for index in saved if index in lanes)
 
     def _locate(self, index: int, source: Input, since: int, cycle: _Cycle) -> Position:
         block = self.block_length

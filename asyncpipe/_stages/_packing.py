@@ -128,7 +128,7 @@ class PackWhole(_Pack):
         for index, item in enumerate(source, source.first):
             if not replay.spares(index):
                 yield index, here.call(columns_of, item, index)
-        if source.count < replay.end:
+        if source.count < replay.end and not here.is_draining():
             short = CheckpointError(too_short(here, source.count, replay.end))
             raise here.blame(short, source.count)
 

@@ -6,7 +6,7 @@ import logging
 import math
 import os
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import islice, takewhile
 from typing import Any
 
 from .._engine import (
@@ -72,6 +72,8 @@ class Repeat(Stage):
             async for chunk in source:
                 yield chunk
             turns.close(source)
+            if here.is_draining():
+                return
             if source.count or self.epochs is not None:
                 emptied = 0
             elif here.sifted() == sifted:  # no filter is to blame, so no later pass would differ
@@ -148,7 +150,7 @@ class Cache(Stage):
         if (items := self._complete.get(entropy)) is None:
             yield self._fill(here, entropy)
         else:
-            yield islice(items, here.first, None)
+            yield takewhile(lambda _: not here.is_draining(), islice(items, here.first, None))
 
     def _fill(self, here: Here, entropy: int) -> Items:
         source = here.input_at(None, epoch=0, cut_epoch=0, entropy=entropy, nesting=())
@@ -163,8 +165,9 @@ class Cache(Stage):
             items.append(item)
             if len(items) > here.first:
                 yield item
-        self._complete.clear()
-        self._complete[entropy] = items
+        if not here.is_draining():
+            self._complete.clear()
+            self._complete[entropy] = items
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -58,6 +58,8 @@ class Shuffle(Stage):
             if index in slots_by_index:
                 slots[slots_by_index.pop(index)] = item
         if slots_by_index:
+            if here.is_draining():
+                return
             error = CheckpointError(too_short(here, source.count, unread))
             raise here.blame(error, source.count)
 

@@ -15,6 +15,7 @@ from collections.abc import (
     MappingView,
     Set,
 )
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice, repeat
@@ -188,7 +189,13 @@ class Iterated(_Unindexed):
             self._claim(isinstance(self.data, Iterator))
         except RuntimeError as error:
             raise here.blame(error, 0)  # noqa: B904
-        yield from iterate(here, self.data, here.first, here.blame)
+        items = iterate(here, self.data, here.first, here.blame)
+        with here.until_drained() as drain, closing(items):
+            for item in items:
+                yield item
+                if drain.stopped:  # the engine looks less often, and the next item may block
+                    break
+                del item
 
 
 def iterate(
@@ -261,7 +268,7 @@ class Made(_Unindexed):
 
     @property
     def traits(self) -> Traits:
-        return Traits(Runs.ANYWHERE if is_async(self.data) else Runs.IN_THREAD)
+        return Traits(Runs.ANYWHERE if is_async(self.data) else Runs.IN_THREAD, is_source=False)
 
     async def start(self, here: Here) -> Chunks:
         made = await here.call_anywhere(lambda _: self.data(), ..., 0)
@@ -270,7 +277,7 @@ class Made(_Unindexed):
         except TypeError as error:
             raise here.blame(error, 0)  # noqa: B904
         is_spent = self._looks_spent(made)
-        inner = nest(here, stage, 0, here.saved or None)
+        inner = nest(here, stage, 0, here.saved or None, 0)
         here.locate = inner.mark
         async for chunk in inner:
             yield chunk
@@ -294,8 +301,8 @@ class Made(_Unindexed):
         return is_one_shot and id(made) in self._opened
 
 
-def nest(here: Here, stage: Stage, index: int, saved: Position | None) -> Input:
+def nest(here: Here, stage: Stage, place: int | None, saved: Position | None, index: int) -> Input:
     """`here.nest`, for a pipeline of the user's, which a later `shard` could not check."""
     if here.setting.sharded:
         here.call(refuse_to_shard, stage, index)
-    return here.nest(stage, index, saved)
+    return here.nest(stage, place, saved)

@@ -182,7 +182,14 @@ def length_through(views: tuple[View, ...], length: int) -> int:
 
 def traits_through(views: tuple[View, ...], runs: Runs = Runs.IN_THREAD) -> Traits:
     seeds = tuple(view.seed for view in views if isinstance(view, Permute))
-    return Traits(runs, Order.by_seeds(*seeds), seekable=True, seeds=seeds, shards=shards_of(views))
+    return Traits(
+        runs,
+        Order.by_seeds(*seeds),
+        is_source=True,
+        seekable=True,
+        seeds=seeds,
+        shards=shards_of(views),
+    )
 
 
 def beneath(stage: Stage, view: View) -> Stage | None:

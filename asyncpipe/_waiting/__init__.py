@@ -6,7 +6,7 @@ they block, so the coroutine never suspends and `block_on` can run it without a 
 
 from ._backends import block_on, current_backend, in_anyio_scope, refuse_on_loop
 from ._signal import Signal, wait_for_any
-from ._stop import Stop, Stopped, stoppable
+from ._stop import Stop, Stopped, stoppable, stoppable_while
 from ._turns import check_in, clock, next_check_in, pass_turn, take_turns, time_slice
 from ._waiters import ThreadWaiter, Waiter, new_waiter, now
 
@@ -27,6 +27,7 @@ __all__ = [
     "pass_turn",
     "refuse_on_loop",
     "stoppable",
+    "stoppable_while",
     "take_turns",
     "time_slice",
     "wait_for_any",

@@ -1,7 +1,8 @@
 """What cancellation is to a task, for a thread."""
 
 import contextlib
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 from functools import partial
 
 from ._signal import Signal
@@ -32,11 +33,35 @@ class Stop:
 def stoppable(stop: Stop | None) -> Iterator[None]:
     """Within the block, `stop` ends this thread's waits with `Stopped`. `None` lifts that."""
     outer = this_thread.waiter_type
-    this_thread.waiter_type = ThreadWaiter if stop is None else partial(_StoppableWaiter, stop)
+    this_thread.waiter_type = ThreadWaiter if stop is None else partial(_waiter_for, stop)
     try:
         yield
     finally:
         this_thread.waiter_type = outer
+
+
+class _Narrower(threading.local):
+    def __init__(self) -> None:
+        self.stops: dict[Stop, Callable[[], bool]] = {}
+
+
+_narrower = _Narrower()
+
+
+@contextlib.contextmanager
+def stoppable_while(stop: Stop, applies: Callable[[], bool]) -> Iterator[None]:
+    """For a generator in a `stoppable` thread: `stop` takes over the waits that are its own."""
+    stops = _narrower.stops
+    stops[stop] = applies
+    try:
+        yield
+    finally:
+        del stops[stop]
+
+
+def _waiter_for(outer: Stop) -> ThreadWaiter:
+    own = (stop for stop, applies in tuple(_narrower.stops.items()) if applies())
+    return _StoppableWaiter(next(own, outer))
 
 
 class _StoppableWaiter(ThreadWaiter):

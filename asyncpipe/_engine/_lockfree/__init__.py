@@ -10,9 +10,10 @@ from ._handoff import Handoff, Tap
 from ._meter import Meter, waits
 from ._stopwatch import Stopwatch
 from ._trail import Trail
-from ._turnstile import NoOutput, Turnstile
+from ._turnstile import Attempt, NoOutput, Turnstile
 
 __all__ = [
+    "Attempt",
     "Budget",
     "Handoff",
     "Meter",

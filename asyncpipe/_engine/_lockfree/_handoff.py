@@ -5,6 +5,7 @@ here an item costs one deque operation at each end, and all else happens once pe
 the other side, reading the clock, weighing an item.
 """
 
+import contextlib
 from collections import deque
 from collections.abc import Awaitable, Callable, Iterator
 from itertools import islice, repeat
@@ -26,7 +27,7 @@ _CHECK_EVERY = 0.001  # seconds of items between a writer's looks at the clock a
 _MOST_UNCHECKED = 64
 # Waking another thread for each item would slow a stream this fast, so its reader naps instead.
 _FAST = 4000
-_NAP = 0.002
+_NAP = 0.004
 
 _TAPPED = 256
 _MOST_TAPPED = 2048
@@ -52,7 +53,8 @@ class Handoff:
         self._budget = budget
         self._fixed = fixed
         self._credit = 0  # items that may be put before the next `review`
-        self._measured = clock(), 0
+        self._born = clock()
+        self._measured = self._born, 0
         self.error: BaseException | None = None
         self.item_bytes = 0.0
         self._rate = 0.0
@@ -61,6 +63,8 @@ class Handoff:
         self._enough = _MOST_ITEMS  # for the one that naps
         self._sleepless_until = 0.0
         self._aborted = False
+        self._wanted_at = -1  # how many had been taken when a reader last found it empty
+        self.demand: Signal | None = None  # where a writer waits for that
 
     def put(self, item: Any) -> bool:
         """Store an item. If this returns true, the writer must `review` before it goes on."""
@@ -95,6 +99,8 @@ class Handoff:
         if (elapsed := now - then) > _CHECK_EVERY:
             recent = (self.taken + size - given) / elapsed
             self._rate += (recent - self._rate) * min(1.0, elapsed / _RATE_MEMORY)
+            if self.taken > _BURST_ITEMS and (age := now - self._born) < _RATE_MEMORY:
+                self._rate = max(self._rate, self.taken / age)  # the average starts too low
             self._measured = now, self.taken + size
         credit = int(self._rate * _CHECK_EVERY)
         if not self._fixed:
@@ -158,6 +164,7 @@ class Handoff:
 
         A reader that can give nothing before it has `needed` items may be left to sleep longer.
         """
+        self.want()
         if timeout is None:
             if self._rate > _FAST:
                 if self._is_worth_a_nap():
@@ -165,6 +172,15 @@ class Handoff:
             elif needed > 1 and self._rate * _BURST > 4 and self._is_worth_a_nap():
                 return self._nap(needed, _BURST / 2, waiter_type)
         return self.readable.wait(self.has_news, timeout, waiter_type)
+
+    def want(self) -> None:
+        """Say that a reader is ready for an item."""
+        self._wanted_at = self.taken
+        if self.demand is not None:
+            self.demand.wake_all()
+
+    def is_wanted(self) -> bool:
+        return self._wanted_at == self.taken and not self.items
 
     def has_news(self) -> bool:
         return bool(self.items) or self.closed
@@ -199,7 +215,7 @@ class Handoff:
             self.close()
 
     def _is_worth_a_nap(self) -> bool:
-        is_roomy = self.capacity > 2 * _NAP * self._rate
+        is_roomy = self.capacity > _NAP * self._rate
         is_far = self._writer != get_ident()
         return is_roomy and is_far and not self.has_news() and clock() > self._sleepless_until
 
@@ -243,6 +259,13 @@ class Tap(Handoff):
         if not self.items and not self.closed:
             self._top_up()
         return True
+
+    def end(self) -> None:
+        """End after the items that have been taken."""
+        self._source = iter(())
+        with contextlib.nullcontext() if self.closed else self._lock:
+            self.items.clear()
+            self.close()
 
     def _top_up(self) -> None:
         """Keep as many at hand as a reader could want, going by how many it has taken."""

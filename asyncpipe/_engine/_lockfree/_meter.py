@@ -31,7 +31,7 @@ class Meter:
         # Each item of a stretch uses up a ticket. Without tickets, the stretch ends at once.
         self._roll = [True] * _LONGEST
         self._tally: tuple[int, Iterator[bool] | None] = 0, None
-        self._cut = False
+        self._cut = self._is_ended = False
 
     def count(self) -> int:
         counted, tickets = self._tally
@@ -45,6 +45,10 @@ class Meter:
         self._tally = self.count(), None
         self._cut = True
         self._roll.clear()
+
+    def end(self) -> None:
+        """From any thread, end the iterator after the stretch under way, which drops no item."""
+        self._is_ended = True
 
     def measure(
         self,
@@ -65,7 +69,7 @@ class Meter:
         pace, last = 0.0, clock()
         while not self._cut:
             waited, began = waits.seconds, clock()
-            sample = list(islice(items, 1))
+            sample = [] if self._is_ended else list(islice(items, 1))
             ended = clock()
             on_sample(began, ended, weight * (ended - began - (waits.seconds - waited)))
             if self._cut:
@@ -81,7 +85,11 @@ class Meter:
             last, weight = ended, 1
             longest = min(int(_STRETCH / (pace + 1e-9)), 2 * longest + 1, _LONGEST)
             # The clock's last digits vary the length, or the sample could keep step with a batch.
-            if longest and (length := int(ended * 1e9) % longest) and not self._cut:
+            if (
+                longest
+                and (length := int(ended * 1e9) % longest)
+                and not (self._cut or self._is_ended)
+            ):
                 tickets = iter(self._roll)
                 self._tally = count, tickets
                 yield compress(islice(items, length), tickets)

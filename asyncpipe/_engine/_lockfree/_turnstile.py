@@ -8,9 +8,12 @@ from dataclasses import dataclass
 from types import CoroutineType
 from typing import Any, NamedTuple
 
+from ..._waiting import clock
 from ._handoff import Handoff
 
 _NOTHING = object()
+_ROUND = 16  # calls between looks at the clock
+_ROUNDS = 16
 
 
 @dataclass(slots=True)
@@ -18,6 +21,7 @@ class NoOutput:
     """The outcome of an input that was dropped or, with `failure`, is to be skipped."""
 
     failure: BaseException | None = None
+    is_reported: bool = False
 
 
 class Attempt(NamedTuple):
@@ -28,7 +32,7 @@ class Attempt(NamedTuple):
     outcome: list[Any]
     has_raised: bool
 
-    def replay(self, item: Any) -> Any:
+    def replay(self) -> Any:
         if self.has_raised:
             raise self.outcome.pop()
         return self.outcome.pop()
@@ -64,16 +68,19 @@ class Turnstile(abc.ABC):
                 self._catch_up()
 
     def call_in_turn(
-        self, ready: deque[tuple[int, Any]], fn: Callable[[Any], Any], count: int
-    ) -> Attempt | None:
-        """Call `fn` on up to `count` inputs and `publish`, at a fraction of the cost of that.
+        self, ready: deque[tuple[int, Any]], fn: Callable[[Any], Any], pace: float
+    ) -> tuple[int, Attempt | None]:
+        """Call `fn` and `publish`, at a fraction of the cost, while calls take under `pace` each.
 
-        It stops at a call that fails, returns a coroutine or is out of turn, and returns that one.
+        Return how many it has published, and the call that it stopped at, if that one failed,
+        returned a coroutine or was out of turn.
         """
         take, outlet, early = ready.popleft, self._outlet, self._early
         append, readers = outlet.items.append, outlet.readable.waiters
-        outcome = _NOTHING
-        for _ in range(count):
+        outcome, began = _NOTHING, clock()
+        for made in range(_ROUND * _ROUNDS):
+            if not made % _ROUND and made and clock() - began > made * pace:
+                break
             try:
                 index, item = take()
             except IndexError:
@@ -81,9 +88,9 @@ class Turnstile(abc.ABC):
             try:
                 outcome = fn(item)
             except BaseException as error:
-                return Attempt(index, item, [error], True)
+                return made, Attempt(index, item, [error], True)
             if index != self.settled or type(outcome) is CoroutineType:
-                return Attempt(index, item, [outcome], False)
+                return made, Attempt(index, item, [outcome], False)
             append(outcome)
             self.settled = index + 1
             if readers:
@@ -94,7 +101,7 @@ class Turnstile(abc.ABC):
             if outcome is not _NOTHING:
                 self._review(outcome)
             self._catch_up()
-        return None
+        return made, None
 
     @abc.abstractmethod
     def _set_aside(self, index: int, outcome: Any) -> None: ...

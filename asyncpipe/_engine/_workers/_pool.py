@@ -125,6 +125,7 @@ class Pool:
             with self.results.lock:
                 first, items = self._admitted, self._admit(count - count % multiple or count)
             while (missing := -len(items) % multiple) and not self._is_over():
+                inlet.want()
                 with node.starved.instead_of(node.calls):
                     await self._news.wait(lambda: inlet.items or self._is_over())
                 with self.results.lock:
@@ -175,10 +176,17 @@ class Pool:
             with self.results.lock:
                 is_lookout, self._has_lookout = not self._has_lookout, True
             if is_lookout:
-                await self._news.wait(self._has_news)
+                await self._news.wait(self._look_out)
                 self._has_lookout = False
             else:
                 await self._spare.wait(lambda: self._has_news() or not self._has_lookout)
+
+    def _look_out(self) -> bool:
+        if self._has_news():
+            return True
+        if self._unread() < self.outlet.capacity:
+            self.inlet.want()
+        return False
 
     def _has_news(self) -> bool:
         return bool(self.ready or self._is_over() or self._room())

@@ -8,6 +8,7 @@ import math
 import threading
 from concurrent.futures import BrokenExecutor, Executor, Future
 from functools import partial
+from inspect import isawaitable
 from types import CoroutineType
 from typing import Any
 
@@ -26,10 +27,12 @@ from .._lockfree import NoOutput
 from .._positions import Replay
 from .._weighing import weigh
 from .._workshop import Workshop
+from ._caller import within
 from ._chunking import ChunkSize
 from ._job import Follower, Job, Spared
-from ._local import back_off, within
+from ._pacing import pace
 from ._pool import Pool, Work
+from ._retrying import after_failure
 
 logger = logging.getLogger("asyncpipe")
 
@@ -96,7 +99,7 @@ class _Remote:
 
     def learn(self, pool: Pool, outcomes: list[Any], took: float, seconds: list[float]) -> None:
         """Account for a chunk's time, and size the next chunks by it."""
-        if self.is_local or self.stage.timeout is not None:
+        if self.is_local or self.stage.timeout is not None or self.stage.rate is not None:
             return
         with self.lock:
             for follower, spent in zip(self.followers, seconds[1:], strict=False):
@@ -149,6 +152,8 @@ class _Driver:
         pool = self._pool
         while (claim := await pool.claim_chunk(self._remote.job.batch_size)) is not None:
             first, items = claim
+            if not items:  # a drain has taken them back
+                continue
             if first < self._replay.end:
                 spares = self._replay.spares
                 items = [Spared if spares(n) else item for n, item in enumerate(items, first)]
@@ -187,10 +192,10 @@ class _Driver:
             else:
                 pool.results.publish(index, outcome)
         for index, item, failure in failed:
-            if await back_off(pool, failure, tries):
+            if (outcome := await after_failure(pool, failure, index, item, tries)) is None:
                 goes_on = await self._settle(index, [item], tries + 1, collate=False)
             else:
-                pool.results.publish(index, outcome := pool.results.fail(failure, index, item))
+                pool.results.publish(index, outcome)
                 goes_on = outcome.failure is not None and not pool.outlet.closed
             if not goes_on:
                 return False
@@ -224,9 +229,12 @@ class _Driver:
 
     async def _attempt(self, first: int, items: list[Any], collate: bool) -> list[Any]:
         site, timeout = self._pool.site, self._timeout
-        if timeout is not None and not self._is_warm:  # starting a process is not the call's time
+        rate = self._pool.calls.rate
+        if (timeout or rate) and not self._is_warm:  # starting a process is not the call's time
             await self._result(first, await self._submit(first, [], False), None)
             self._is_warm = True
+        if rate is not None:
+            await pace(site, rate)
         future = await self._submit(first, items, collate)
         began = clock()
         outcomes, seconds = await self._result(first, future, timeout)
@@ -239,7 +247,15 @@ class _Driver:
         self._remote.learn(self._pool, outcomes, ended - began, seconds)
         if site.trace is not None:
             site.trace.add(site.node.name, began, ended)
-        return list(outcomes)
+        return list(map(self._sifted, outcomes, items) if self._pool.calls.filters else outcomes)
+
+    def _sifted(self, verdict: Any, item: Any) -> Any:
+        try:
+            while isawaitable(verdict):
+                verdict = await_on_loop(verdict, self._pool.site.life.start_task)
+            return verdict if type(verdict) is Failed else item if verdict else NoOutput()
+        except Exception as error:
+            return Failed(0, error, "")
 
     def _awaited(self, outcome: Any) -> Any:
         if type(outcome) is not CoroutineType:

@@ -37,12 +37,6 @@ class Results(Turnstile):
         self._dropped = source.first - saved.get("index", 0)
         self._trail = Trail(source.first - self._dropped, source.first)
 
-    def fail(self, error: BaseException, index: int, item: Any) -> NoOutput:
-        """Make the outcome of an input whose last try raised `error`."""
-        if self._calls.skips and isinstance(error, Exception) and not self._site.life.stopped:
-            return NoOutput(self._site.blame.annotate(error, index, item))
-        return self.give_up(self._site.blame.fail(error, index, item), index)
-
     def give_up(self, failure: BaseException, index: int) -> NoOutput:
         """Make the outcome that ends the output with `failure`, after the inputs before `index`."""
         with self.lock:
@@ -99,7 +93,7 @@ class Results(Turnstile):
             if self._outlet.put(outcome):
                 self._review(outcome)
         elif outcome.failure is None or self._site.blame.skip(
-            outcome.failure, outputs, self._calls.max_errors
+            outcome.failure, outputs, self._calls.max_errors, outcome.is_reported
         ):
             if outcome.failure is not None:
                 self._skipped.append(index)

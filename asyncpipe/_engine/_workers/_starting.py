@@ -7,11 +7,11 @@ from .._calls import Calls
 from .._lockfree import Handoff
 from .._output import Output
 from .._positions import Position, Replay
-from .._random import Generators
 from .._site import Site
 from .._stock import Stock
+from ._caller import Caller
 from ._job import Follower
-from ._local import call_each
+from ._local import call_in_task, call_in_thread
 from ._pool import Pool
 from ._remote import submit_chunks
 
@@ -29,7 +29,9 @@ def start_workers(
     pool = Pool(site, source, calls, saved)
     # Only a call in another thread than its worker's can be given up on.
     if pool.on_loop or (calls.executor is None and calls.timeout is None):
-        pool.start(partial(call_each, pool, None if key is None else Generators(key), replay))
+        pool.start(
+            partial(call_in_task if pool.on_loop else call_in_thread, Caller(pool, key, replay))
+        )
     else:
         pool.start(submit_chunks(pool, key, followers, replay))
     return pool.outlet, pool.results.locate
