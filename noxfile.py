@@ -63,6 +63,13 @@ def soak(session):
 
 
 @nox.session
+def long_run(session):
+    """A training job against a faulty server, for twenty minutes. For less: -- --minutes 5"""
+    install(session, LIGHT_EXTRAS, "test")
+    session.run("python", "-m", "tests.soak.long_run", *session.posargs)
+
+
+@nox.session
 def fuzz(session):
     """Each of our parsers for ten minutes. For one, and less: nox -s fuzz -- csv --seconds 30"""
     install(session, LIGHT_EXTRAS, "test", "fuzz")
