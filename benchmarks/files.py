@@ -1,7 +1,11 @@
-"""Reading files: TFRecords of Examples, lines and CSV."""
+"""Reading files: TFRecords of Examples, lines, CSV and gzipped JSON Lines."""
 
 import csv
 import functools
+import gzip
+import itertools
+import json
+import os
 
 import asyncpipe
 
@@ -95,8 +99,6 @@ def examples(name, about, example, target):
     @workload.peer("tfrecord", scale=0.2)
     def with_tfrecord(file):
         """This one verifies no checksums."""
-        import itertools
-
         import numpy as np
         from tfrecord.reader import tfrecord_loader
 
@@ -142,7 +144,7 @@ lines = Rate(
     size=2_000_000,
     prepare=write_table,
     check=every_line,
-    target=AtLeast(0.5, of="a bare loop"),
+    target=AtLeast(0.5, of="a bare async generator"),
 )
 
 
@@ -162,6 +164,19 @@ async def our_lists_of_lines(file):
         async for batch in run:
             for line in batch:
                 characters += len(line)
+    return characters
+
+
+@lines.reference("a bare async generator", every_loop=True)
+async def generated_lines(file):
+    async def generate():
+        with file[0].open() as opened:
+            for line in opened:
+                yield line.rstrip("\n")
+
+    characters = 0
+    async for line in generate():
+        characters += len(line)
     return characters
 
 
@@ -197,3 +212,68 @@ async def our_rows(file):
 def bare_rows(file):
     with file[0].open(newline="") as opened:
         return sum(int(row["id"]) for row in csv.DictReader(opened))
+
+
+def write_corpus(n, folder):
+    """Words are drawn by Zipf's law, so they compress as prose does. A few are not ASCII."""
+    import numpy as np
+
+    path = folder / f"corpus-{n}.jsonl.gz"
+    if path.exists():
+        return path, n
+    rng = np.random.default_rng(0)
+    letters = list("etaoinshrdlcumwfgypb")
+    words = ["".join(rng.choice(letters, rng.integers(2, 9))) for _ in range(20_000)]
+    words[50], words[200], words[500] = "\n", '"so"', "café"
+    weights = np.cumsum(1 / np.arange(1, len(words) + 1))
+    words = np.array(words, object)
+    with gzip.open(path, "wt", compresslevel=6, encoding="utf-8") as file:
+        for index in range(n):
+            text = " ".join(words[weights.searchsorted(rng.random(330) * weights[-1])])
+            document = {"id": index, "url": f"https://example.org/{index}", "text": text}
+            file.write(json.dumps(document, ensure_ascii=False) + "\n")
+    return path, n
+
+
+def ids_of(documents):
+    assert len(documents) <= BATCH and documents[-1]["text"]
+    return [document["id"] for document in documents]
+
+
+def every_document(batches, file):
+    assert list(itertools.chain.from_iterable(batches)) == list(range(file[1]))
+
+
+corpus = Rate(
+    "corpus",
+    f"gzipped JSON Lines, documents of about 2 kB, lists of {BATCH}",
+    size=30_000,
+    prepare=write_corpus,
+    check=every_document,
+    target=AtLeast(1.8, of="gzip and json"),
+)
+
+
+@corpus.ours
+async def our_documents(file):
+    async with asyncpipe.read_jsonl(file[0]).batch(BATCH, collate=list).open() as run:
+        return [ids_of(batch) async for batch in run]
+
+
+@corpus.peer("gzip and json")
+def plain_documents(file):
+    with gzip.open(file[0], "rt", encoding="utf-8") as opened:
+        documents, batches = map(json.loads, opened), []
+        while batch := list(itertools.islice(documents, BATCH)):
+            batches.append(ids_of(batch))
+    return batches
+
+
+@corpus.peer("Hugging Face datasets")
+def streamed_documents(file):
+    """It streams, and gives each batch as a dict of columns, which is its faster way."""
+    os.environ |= {"HF_HUB_OFFLINE": "1", "HF_HOME": str(file[0].parent)}
+    import datasets
+
+    documents = datasets.load_dataset("json", data_files=str(file[0]), streaming=True)["train"]
+    return [batch["id"] for batch in documents.iter(BATCH)]

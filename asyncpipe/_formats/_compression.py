@@ -11,6 +11,11 @@ from typing import Any, NamedTuple
 from .._checks import require
 from .._storage import DamageError
 
+try:
+    from isal import isal_zlib
+except ImportError:  # it has no wheel for this platform
+    isal_zlib = None  # type: ignore[assignment]
+
 CHUNK = 64 * 1024
 
 
@@ -29,14 +34,41 @@ class _Zlib:
         return output
 
 
+class _Isal(_Zlib):
+    """A gzip member through ISA-L, which is faster.
+
+    It misreads a header that comes in pieces, and ignores unknown flags. So input is held back
+    until zlib has got past the header.
+    """
+
+    _MOST_HELD = 1024 * 1024
+
+    def __init__(self) -> None:
+        super().__init__(31)
+        self._probe, self._inner = self._inner, isal_zlib.decompressobj(31)  # type: ignore[assignment]
+        self._held: bytearray | None = bytearray()
+
+    def decompress(self, data: bytes, max_length: int) -> bytes:
+        if self._held is not None:
+            self._held += data
+            if not (self._probe.decompress(data, 1) or self._probe.eof):
+                if len(self._held) > self._MOST_HELD:
+                    raise ValueError("the header is too long")
+                return b""
+            data, self._held = bytes(self._held), None
+        return super().decompress(data, max_length)
+
+
 class _Zstd:
     """The same for zstandard, which cannot limit its output, so its input is rationed."""
 
     _RATION = 512  # expands to 16 MiB at the very most
+    _LARGEST_WINDOW = 2**31  # as `--long=31` writes; only what has been expanded takes memory
 
     def __init__(self) -> None:
         zstandard = require("zstandard", needed_for="reading zstd", extra="zstd")
-        self._inner = zstandard.ZstdDecompressor().decompressobj()
+        window = min(self._LARGEST_WINDOW, 2**zstandard.WINDOWLOG_MAX)
+        self._inner = zstandard.ZstdDecompressor(max_window_size=window).decompressobj()
         self._input = memoryview(b"")
         self.needs_input, self.eof, self.unused_data = True, False, b""
 
@@ -72,8 +104,9 @@ class Codec(NamedTuple):
 _BZ2_MAGICS = tuple(
     b"BZh%d%b" % (level, block) for level in range(1, 10) for block in (b"1AY&SY", b"\x17rE8P\x90")
 )
+_GZIP = Codec("gzip", (".gz", ".gzip", ".tgz"), (b"\x1f\x8b\x08",), lambda: _Zlib(31))
 CODECS = (
-    Codec("gzip", (".gz", ".gzip", ".tgz"), (b"\x1f\x8b\x08",), lambda: _Zlib(31)),
+    _GZIP,
     Codec("bz2", (".bz2", ".tbz2"), _BZ2_MAGICS, _bz2),
     Codec("xz", (".xz", ".txz"), (b"\xfd7zXZ\x00",), _xz),
     # The second is a skippable frame, with which pzstd starts.
@@ -105,6 +138,37 @@ def expand(codec: Codec, chunks: Iterator[bytes]) -> Iterator[bytes]:
             if output:
                 yield output
         data = member.unused_data
+
+
+def expand_quickly(
+    codec: Codec, chunks: Iterator[bytes], again: Callable[[], Iterator[bytes]]
+) -> Iterator[bytes]:
+    """`expand`, for a file whose chunks can be had `again`.
+
+    ISA-L gives up on damaged gzip a little sooner than zlib does. So zlib then reads the file from
+    its start, and decides what more comes out and what is wrong.
+    """
+    if codec is not _GZIP or isal_zlib is None:
+        yield from expand(codec, chunks)
+        return
+    given = given_crc = 0
+    try:
+        for data in expand(codec._replace(decompressor=_Isal), chunks):
+            given, given_crc = given + len(data), isal_zlib.crc32(data, given_crc)
+            yield data
+        return
+    except DamageError as error:
+        damage = str(error)
+    crc = 0
+    for data in expand(codec, again()):
+        old, new = data[:given], data[given:]
+        given, crc = given - len(old), isal_zlib.crc32(old, crc)
+        if new and crc != given_crc:
+            break
+        if new:
+            yield new
+    if given or crc != given_crc:  # it is no longer the same file
+        raise DamageError(damage)
 
 
 def may_be_compressed(path: str, head: bytes = b"") -> bool:

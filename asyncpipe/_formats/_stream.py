@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from .._errors import CheckpointError, DataError
 from .._storage import DamageError, File
-from ._compression import CHUNK, CODECS, Codec, codec_named_by, expand
+from ._compression import CHUNK, CODECS, Codec, codec_named_by, expand, expand_quickly
 
 _CHECKED_BYTES = 1024
 _HEAD_BYTES = 4096
@@ -119,7 +119,9 @@ class Stream:
         named = codec_named_by(self.file.path)
         found = next((codec for codec in codecs if self.starts_with(codec.magics)), None)
         if found and (named or self._expands(found)):
-            self.convert(functools.partial(expand, found))
+            again = functools.partial(self._reopen, self.ready)
+            quickly = functools.partial(expand_quickly, again=again)
+            self.convert(functools.partial(expand if self.file.is_pipe else quickly, found))
         elif named and not may_be_misnamed and self.peek():
             self.refuse(f"the file is named as {named.name} data, but does not start as such")
 
@@ -139,6 +141,15 @@ class Stream:
         data = self._raw.read(size) if size else b""
         self._raw_offset += len(data)
         return data
+
+    def _reopen(self, peeked: int) -> Iterator[bytes]:
+        """Give the same chunks again, since damage loses all that its chunk expands to."""
+        self._raw.close()
+        self._raw, self._raw_offset = self.file.open(self._stop), 0
+        head = b""
+        while len(head) < peeked and (data := self._read_raw()):
+            head += data
+        return _prepend(head, iter(self._read_raw, b""))
 
     def _next_chunk(self) -> bytes:
         try:

@@ -126,7 +126,7 @@ class Text:
                     continue
                 cause = too_large(self._limit)
             except UnicodeError as error:
-                cause = self._undecodable(error)
+                cause = self.undecodable(error)
             if good:
                 yield self._run(good, line + start, offset, start, dropped_lf and not start)
             good, start = [], index + 1
@@ -157,7 +157,7 @@ class Text:
             lines.pop()
         return lines
 
-    def _undecodable(self, error: UnicodeError) -> str:
+    def undecodable(self, error: UnicodeError) -> str:
         what = "the line"
         if isinstance(error, UnicodeDecodeError) and self._codec == self._encoding:
             what = f"byte {error.object[error.start]:#04x} in column {error.start + 1}"
@@ -165,6 +165,15 @@ class Text:
             f"{what} is not valid {self._encoding}; "
             "if the file has another encoding, name it, as in encoding='cp1252'"
         )
+
+
+class LazyText(Text):
+    """Lines in UTF-8, which may keep their LF. Whether they are valid is left to their parser."""
+
+    def _split(self, data: bytes) -> list[Any]:
+        if self._codec != "utf-8":
+            data = data.decode(self._codec).encode(errors="surrogatepass")
+        return data.splitlines() if b"\r" in data else io.BytesIO(data).readlines()
 
 
 class ByteText(Text):

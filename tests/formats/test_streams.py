@@ -7,6 +7,7 @@ import struct
 import tracemalloc
 
 import pytest
+import zstandard
 
 from asyncpipe import CheckpointError, read_csv, read_jsonl, read_lines, read_tar, read_tfrecord
 from asyncpipe._formats._csv import Csv
@@ -35,6 +36,14 @@ def test_a_compressed_file_cut_short_gives_no_partial_line(write, extension, nam
     compress = COMPRESSORS[extension]
     path = write(compress(b"a\nb") + compress(b"c\n")[:8], name.format(extension))
     assert until_error(read_lines(path), "cut short") == (["a"], 2)
+
+
+def test_zstd_with_the_longest_window_is_read(write):
+    parameters = zstandard.ZstdCompressionParameters(window_log=31)
+    packer = zstandard.ZstdCompressor(compression_params=parameters).compressobj()
+    data = packer.compress(b"a\nb\n") + packer.flush()
+    assert zstandard.get_frame_parameters(data).window_size == 2**31
+    assert list(read_lines(write(data))) == ["a", "b"]
 
 
 def test_a_download_that_was_already_expanded_is_read(write):

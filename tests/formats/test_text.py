@@ -77,15 +77,37 @@ def test_json_lines_pass_over_blank_lines_and_marks(write):
         ('{"a": }', "invalid JSON in column 7"),
         ("1 2", "Extra data"),
         ("{", "one whole value on each line"),
+        ("[{", "not JSON Lines"),
         ("[" * 200_000, "nested too deeply"),
         ("1" * 5000, "invalid JSON"),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_bad_json_is_reported_after_the_good(write, line, cause):
     path = write(f"1\n\n{line}\n2\n")
     assert until_error(read_jsonl(path), cause) == ([1], 3)
     assert list(read_jsonl(path, on_error="skip")) == [1, 2]
+
+
+@pytest.mark.parametrize(
+    "content",
+    ['[\n{"a": 1}\n]', '[{"a": 1},\n{"a": 2}]', '[{\n "a": 1\n}]', '{"rows": [\n1]}', "[[1,\n2]]"],
+)
+def test_a_json_document_of_several_lines_is_not_json_lines(write, content):
+    assert until_error(read_jsonl(write(content)), "not JSON Lines") == ([], 1)
+
+
+@pytest.mark.parametrize("size", [2, 1000])
+def test_a_json_array_on_one_line_is_one_record_with_a_warning(write, read_size, caplog, size):
+    read_size(size)
+    assert list(read_jsonl(write("[1]\n[2]\n"))) == [[1], [2]]
+    assert list(read_jsonl(write('{"a": [1]}'))) == [{"a": [1]}]
+    assert not caplog.messages
+    pipe = read_jsonl(write('[{"a": 1}, {"a": 2}]\n'))
+    assert list(pipe) == [[{"a": 1}, {"a": 2}]]
+    assert list(pipe.flat_map(iter)) == [{"a": 1}, {"a": 2}]
+    (message,) = caplog.messages
+    assert "is one JSON array" in message
 
 
 @pytest.mark.parametrize(
