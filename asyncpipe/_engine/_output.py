@@ -187,8 +187,14 @@ class Output:
         if reader is not None and (after := reader.outlet) is not None:
             after.demand = demand = after.demand or Signal()
             await wait_for_any(
-                [outlet.readable, demand], lambda: outlet.has_news() or after.is_wanted()
+                [outlet.readable, demand, after.writable],
+                lambda: outlet.has_news() or reader._is_wanted(after),
             )
+
+    def _is_wanted(self, outlet: Handoff) -> bool:
+        """Consumers may be several, and those that an item leaves waiting do not ask again."""
+        consumers = self.waiting.running if self._reader is None else 0
+        return outlet.is_wanted() or consumers > len(outlet.items)
 
     def _discount(self, began: float) -> None:
         if not self._is_read_on_loop and not self.site.is_nested:
@@ -214,10 +220,10 @@ class Output:
 async def first_ready(outputs: Sequence[Output]) -> list[Output]:
     """Wait for those of one reader's inputs whose next chunk needs no waiting."""
     outlets = [each.buffered() for each in outputs]
-    if not any(each.has_news() for each in outlets):
+    for outlet in (empty := [each for each in outlets if not each.has_news()]):
+        outlet.want()  # even if there is no need to wait: another may always have something
+    if len(empty) == len(outlets):
         began = clock()
-        for outlet in outlets:
-            outlet.want()
         with outputs[0].waiting:
             await wait_for_any(
                 [each.readable for each in outlets],

@@ -7,7 +7,7 @@ import anyio
 import pytest
 import trio
 
-from asyncpipe import CheckpointError, FIFOQueue, source
+from asyncpipe import CheckpointError, FIFOQueue, merge, source
 
 from ..coordination.clock import on_virtual_time
 from ..helpers import notes, until
@@ -207,3 +207,34 @@ async def test_a_batch_that_is_due_waits_for_its_reader_on_any_loop(collate):
             await until(lambda n=number: run.statistics().stages[0].items == n + 1)
             await anyio.sleep(0.005)  # in which a batch that did not wait would leave
         assert list(await anext(run)) == [1, 2, 3]
+
+
+@pytest.mark.parametrize("collate", [list, tuple])
+async def test_a_batch_that_is_due_leaves_for_each_of_several_readers(collate):
+    queue, got = FIFOQueue(10), []
+
+    async def read_one():
+        got.extend(await anext(run))
+
+    pipe = source(queue).batch(10, max_wait=0, collate=collate)
+    async with pipe.open() as run, anyio.create_task_group() as group:
+        for _ in range(3):
+            group.start_soon(read_one)
+        await anyio.wait_all_tasks_blocked()
+        for number in range(3):
+            await queue.enqueue(number)
+            await until(lambda n=number: n in got)
+
+
+@on_virtual_time
+async def test_a_batch_that_is_due_leaves_beside_an_input_that_always_has_more():
+    async def one_late():
+        await trio.sleep(1)
+        yield "late"
+        await trio.sleep_forever()
+
+    seldom = source(one_late).batch(9, max_wait=1, collate=list)
+    async with merge([source(range(10**12)), seldom]).open() as run:
+        with trio.fail_after(10_000):
+            while await anext(run) != ["late"]:
+                await trio.sleep(1)
