@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Callable
-from typing import Any, TypeVar
 
 from .._coordination import Crew
 from .._waiting import clock
@@ -10,8 +9,6 @@ from ._failures import Failures
 from ._lockfree import Budget, Handoff
 from ._trace import Trace
 from ._workshop import Workshop
-
-T = TypeVar("T")
 
 _TICK = 0.05
 
@@ -21,7 +18,6 @@ class Commons:
         self, max_buffer_bytes: float, trace: Trace | None, workshop: Workshop | None
     ) -> None:
         self.is_draining = False
-        self._kept: dict[object, Any] = {}
         self.workshop = workshop or Workshop()
         self.budget = Budget(max_buffer_bytes)
         self.trace = trace
@@ -45,11 +41,6 @@ class Commons:
                 tidy()
             if self.trace is not None:
                 self.trace.flush_soon()
-
-    def keep(self, key: object, make: Callable[[], T]) -> T:
-        """Make something on first use, and return the same to every pass."""
-        kept: T = self._kept.get(key) or self._kept.setdefault(key, make())
-        return kept
 
     def deliver_to(self, outlet: Handoff) -> None:
         self.outlet = outlet

@@ -184,9 +184,7 @@ class Here(Protocol):
     first: int  # the index of the first output: 0, unless it resumes
     saved: Position  # what `locate` said for `first`, or an empty dict
     replay: Replay  # the outputs that its reader will throw away, so that anything will do
-    locate: Callable[
-        [int], Position | None
-    ]  # how to resume after n outputs; called from any thread
+    locate: Callable[[int], Position | None]  # how to resume after n outputs, from any thread
 
     def input(
         self,
@@ -240,11 +238,8 @@ class Here(Protocol):
     def cleaning_up(self) -> AbstractContextManager[None]:
         """Keep an error of the block, to be raised when the run is left."""
 
-    def keep(self, key: object, make: Callable[[], T]) -> T:
-        """Make something on first use, and return the same in the run's later passes."""
-
     def share(self, key: object, make: Callable[[], T]) -> T:
-        """In a thread, `keep` something for every stage that asks with an equal key."""
+        """In a thread, make something once in the run, for all who ask with an equal key."""
 
     def sifted(self) -> int:
         """How many items the earlier stages that sift have been given, in all of the run."""

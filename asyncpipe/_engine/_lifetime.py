@@ -1,7 +1,6 @@
 """The tasks and threads that work for one pass, and their stop."""
 
 from collections.abc import Callable
-from functools import partial
 
 from .._coordination import AsyncAction, Task, is_unwinding
 from .._waiting import Stop, Stopped, stoppable
@@ -51,17 +50,18 @@ class Lifetime(Stop):
 
     def start_thread(self, run: Callable[[], object]) -> None:
         """Start a thread whose waits on our queues end at the stop."""
+
+        def run_until_stopped() -> None:
+            with stoppable(self):
+                run()
+
         crew, name = self._commons.crew, f"asyncpipe {' > '.join(self._node.fused_names())}"
         try:
-            crew.start_thread(partial(self.call_until_stopped, run), name)
+            crew.start_thread(run_until_stopped, name)
         except RuntimeError:
             if crew.is_open:
                 raise
             raise Stopped from None
-
-    def call_until_stopped(self, run: Callable[[], object]) -> object:
-        with stoppable(self):
-            return run()
 
     def start_task(self, run: AsyncAction) -> None:
         crew = self._commons.crew

@@ -188,9 +188,6 @@ class Pass:
     def cleaning_up(self) -> AbstractContextManager[None]:
         return self._site.blame.cleaning_up()
 
-    def keep(self, key: object, make: Callable[[], T]) -> T:
-        return self._site.node.keep(key, make)
-
     def share(self, key: object, make: Callable[[], T]) -> T:
         return self._site.node.share(key, make)
 

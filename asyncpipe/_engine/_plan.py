@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from ._interface import Runs, Stage
 from ._lockfree import Stopwatch
@@ -18,20 +18,15 @@ class Counted(Protocol):
     def made_so_far(self) -> int: ...
 
 
-class _Shelf(NamedTuple):
-    lock: threading.RLock
-    things: dict[object, Any]
-
-
 class Node:
     def __init__(
         self,
         stage: Stage,
         branch: tuple[int, ...] = (),
         part: int | None = None,
-        shelf: _Shelf | None = None,
+        shelf: dict[object, Any] | None = None,
     ) -> None:
-        self._shelf = shelf = shelf or _Shelf(threading.RLock(), {})
+        self._shelf = shelf = {} if shelf is None else shelf
         self.shards: tuple[tuple[int, int], ...] = ()
         self.errors = 0
         self.is_buffered = False
@@ -98,13 +93,13 @@ class Node:
         return kept
 
     def share(self, key: object, make: Callable[[], T]) -> T:
-        """`keep`, for all nodes of the plan. It blocks while another thread makes something."""
-        lock, things = self._shelf
-        if key not in things:
-            with lock:
-                if key not in things:
-                    things[key] = make()
-        shared: T = things[key]
+        """`keep`, for all nodes of the plan. It blocks while another thread makes the same."""
+        shelf = self._shelf
+        if key not in shelf:
+            with shelf.setdefault((threading.Lock, key), threading.Lock()):
+                if key not in shelf:
+                    shelf[key] = make()
+        shared: T = shelf[key]
         return shared
 
     def forget(self, key: object) -> None:

@@ -1,12 +1,15 @@
 """What the engine's parts know of the pass that they work for."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 from ._blame import Blame
 from ._commons import Commons
 from ._lifetime import Lifetime
 from ._plan import Node
 from ._trace import Trace
+
+T = TypeVar("T")
 
 
 class Site(NamedTuple):
@@ -24,3 +27,8 @@ class Site(NamedTuple):
     @property
     def trace(self) -> Trace | None:
         return None if self.is_nested else self.commons.trace
+
+    def share(self, key: object, make: Callable[[], T]) -> T:
+        """Make one thing for all passes of the stage, and of its copies in a rank's parts."""
+        stage = id(self.node) if self.is_nested else self.node.name  # nested names may repeat
+        return self.node.share((key, stage), make)

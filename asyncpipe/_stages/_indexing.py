@@ -101,4 +101,4 @@ def load_chunks(here: Here, data: Any, indices: Iterator[int], size: int) -> Ite
             yield from items
             continue
         yield from load_each(here, data, chunk)  # which raises the error of the item at fault
-        here.keep(load_chunks, complain)  # once in a run
+        here.share((load_chunks, here.name), complain)  # once in a run

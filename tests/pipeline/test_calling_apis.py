@@ -10,11 +10,11 @@ import anyio
 import pytest
 import trio
 
-from asyncpipe import source
+from asyncpipe import FIFOQueue, source
 
 from ..coordination.clock import on_virtual_time
-from ..helpers import notes
-from .support import check_every_resume
+from ..helpers import notes, until
+from .support import check_every_resume, read
 
 
 class Status(Exception):
@@ -145,6 +145,42 @@ async def test_max_errors_bounds_what_on_error_is_given():
     assert failed == [400, 401]
 
 
+@on_virtual_time
+async def test_on_error_hears_of_each_skipped_item_though_later_ones_fail_sooner():
+    async def fail(seconds):
+        await trio.sleep(seconds)
+        raise Status(seconds)
+
+    async def report(item, error):
+        failed.append(item)
+
+    failed = []
+    with pytest.raises(Status, match="1"):
+        await source([2, 1]).map(fail, concurrency=2, on_error=report, max_errors=1).to_list()
+    assert 2 in failed
+
+
+def test_the_parts_of_a_rank_call_on_error_one_at_a_time():
+    lock = threading.Lock()
+
+    def report(item, error):
+        assert lock.acquire(blocking=False)
+        time.sleep(0.005)
+        lock.release()
+
+    codes = source([200] * 3 + [400] * 9)
+    assert read(codes.shard(1, 0, parts=3, each=lambda part: part.map(answer, on_error=report)))
+
+
+async def test_a_stop_wakes_an_on_error_that_waits_in_a_queue(place, caplog):
+    failed = FIFOQueue(1)
+    pipe = source([400, 401]).map(**place, on_error=lambda item, _: failed.blocking.enqueue(item))
+    async with pipe.open():
+        await until(lambda: failed.statistics().waiting_enqueues)
+    failed.close(cancel_pending_enqueues=True)
+    assert "abandoned" not in caplog.text
+
+
 def test_a_map_that_reports_errors_resumes_from_every_step():
     check_every_resume(source([200, 400] * 4).map(answer, concurrency=2, on_error=at_once))
 
@@ -229,3 +265,27 @@ async def test_leaving_ends_a_wait_for_a_turn_or_a_retry(place, wait, caplog):
     async with source([200, 500, 500]).map(**place, **wait).open() as run:
         assert await anext(run) == 200
     assert "abandoned" not in caplog.text
+
+
+def test_a_resume_takes_no_turn_for_an_item_that_was_skipped(place):
+    def pipe(**options):
+        return source([200, 400, 400]).map(**place, on_error=at_once, **options)
+
+    with pipe().open() as run:
+        while run.statistics().stages[-1].errors < 2:
+            time.sleep(0.001)
+        state = run.state_dict()
+    with pipe(rate=1e-6).open(state=state) as run:
+        assert list(run) == [200]
+
+
+def test_what_was_skipped_stays_out_of_the_batches_of_a_map_that_no_longer_skips():
+    def pipe(**options):
+        numbers = source([1, 2, 3, "x", 4, 5, 6]).map(int, executor="process", **options)
+        return numbers.batch(2, collate=tuple)
+
+    with pipe(on_error=at_once).open() as run:
+        while not run.statistics().stages[1].errors:
+            time.sleep(0.001)
+        state = run.state_dict()
+    assert read(pipe(), state=state) == [(1, 2), (3, 4), (5, 6)]

@@ -236,5 +236,7 @@ async def test_a_batch_that_is_due_leaves_beside_an_input_that_always_has_more()
     seldom = source(one_late).batch(9, max_wait=1, collate=list)
     async with merge([source(range(10**12)), seldom]).open() as run:
         with trio.fail_after(10_000):
-            while await anext(run) != ["late"]:
+            async for item in run:
+                if item == ["late"]:
+                    break
                 await trio.sleep(1)

@@ -10,9 +10,8 @@ _TIMER_STEP = 0.002  # how late a loop's timer may be
 
 
 async def pace(site: Site, rate: float) -> None:
-    """Wait for the turn of a call. The copies of a stage in a rank's parts share one rate."""
-    kept = site.node if site.is_nested else site.commons
-    await kept.keep((_Pacer, site.node.name), lambda: _Pacer(1 / rate)).wait(site.life)
+    """Wait for the turn of a call."""
+    await site.share(_Pacer, lambda: _Pacer(1 / rate)).wait(site.life)
 
 
 class _Pacer:

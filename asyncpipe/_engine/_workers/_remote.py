@@ -154,17 +154,20 @@ class _Driver:
             first, items = claim
             if not items:  # a drain has taken them back
                 continue
-            if first < self._replay.end:
-                spares = self._replay.spares
-                items = [Spared if spares(n) else item for n, item in enumerate(items, first)]
+            if first < self._replay.end or pool.results.known_skips:
+                items = [Spared if self._spares(n) else item for n, item in enumerate(items, first)]
             try:
-                await self._settle(first, items, tries=1, collate=True)
+                # Batches are cut by the inputs' indices, which a skip would put out of step.
+                await self._settle(first, items, tries=1, collate=not pool.results.known_skips)
             except _Jammed:
                 error = TimeoutError(
                     f"all {pool.limit} of the stage's workers are stuck in calls that timed out"
                 )
                 pool.outlet.close(pool.site.blame.fail(error, first))
             del claim, items
+
+    def _spares(self, index: int) -> bool:
+        return self._replay.spares(index) or index in self._pool.results.known_skips
 
     async def _settle(self, first: int, items: list[Any], tries: int, collate: bool) -> bool:
         """Publish the items' outcomes, whatever it takes. Return false if one ends the output."""
@@ -233,7 +236,7 @@ class _Driver:
         if (timeout or rate) and not self._is_warm:  # starting a process is not the call's time
             await self._result(first, await self._submit(first, [], False), None)
             self._is_warm = True
-        if rate is not None:
+        if rate is not None and any(item is not Spared for item in items):
             await pace(site, rate)
         future = await self._submit(first, items, collate)
         began = clock()

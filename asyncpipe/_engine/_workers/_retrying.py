@@ -1,15 +1,13 @@
 """What follows a failed call: another try after a pause, a skip, or the stage's failure."""
 
 import contextlib
-import itertools
 import threading
-from functools import partial
 from types import CoroutineType
 from typing import Any
 
 from ... import _checks
 from ..._coordination import await_on_loop, call_in_thread, is_async, is_unwinding, isolated
-from ..._waiting import Stopped
+from ..._waiting import Stopped, stoppable
 from .._calls import Calls
 from .._lockfree import NoOutput
 from ._pool import Pool
@@ -51,32 +49,23 @@ def _pause(calls: Calls, error: Exception, tries: int) -> float | None:
     return _checks.seconds("what backoff returns", calls.backoff(error, tries))
 
 
-class _Reports:
-    """A stage's calls of `on_error` in one run."""
-
-    def __init__(self) -> None:
-        self.numbers = itertools.count(1)
-        self.lock = threading.Lock()
-
-
 async def _report(pool: Pool, item: Any, failure: BaseException) -> bool:
-    """Call `on_error`, if there is one and the failure is within `max_errors`."""
+    """Call `on_error`, if there is one, unless the failure is sure to be past `max_errors`."""
     calls, site = pool.calls, pool.site
     if (fn := calls.on_error) is None:
         return False
-    reports = site.node.keep(_Reports, _Reports)
-    if calls.max_errors is not None and next(reports.numbers) > calls.max_errors:
+    if calls.max_errors is not None and site.node.errors >= calls.max_errors:
         return False
 
     def call() -> object:
-        with reports.lock:  # so that it can write to a file
+        # One at a time, so that it can write to a file.
+        with site.share(_report, threading.Lock), stoppable(site.life):
             return fn(item, failure)
 
     if is_async(fn):
         result = fn(item, failure)
     elif pool.on_loop:
-        in_thread = partial(site.life.call_until_stopped, call)
-        result = await call_in_thread(site.commons.crew, in_thread, f"asyncpipe {site.node.name}")
+        result = await call_in_thread(site.commons.crew, call, f"asyncpipe {site.node.name}")
     else:
         result = call()
     if type(result) is CoroutineType:
