@@ -148,12 +148,12 @@ def a_map(case, rng):
     )
 
 
-def a_skipping_map(case, rng):
+def a_skipping_map(case, rng, on_error="skip"):
     # With one good item added, since a pass of nothing but failures is an error.
     good = Case(lambda n: asyncpipe.source([0]), lambda *_: [0], "source([0])")
     return a_chain(case, rng, good).then(
-        "map(picky_step, skip)",
-        lambda pipe, n: pipe.map(picky_step, concurrency=n, on_error="skip"),
+        f"map(picky_step, {getattr(on_error, '__name__', on_error)})",
+        lambda pipe, n: pipe.map(picky_step, concurrency=n, on_error=on_error),
         lambda items, *_: [step(x) for x in items if x % 5 != 3],
     )
 
@@ -437,6 +437,45 @@ def a_split(case, rng):
     return case.then(text, stage, model, splits=case.splits + by_key)
 
 
+def a_concurrent_filter(case, rng):
+    fn, model = rng.choice([is_wanted, async_is_wanted]), lambda items, *_: filter(is_wanted, items)
+    stage = lambda pipe, n: pipe.filter(fn, concurrency=n)
+    return case.then(f"filter({fn.__name__}, concurrency)", stage, model)
+
+
+def a_concurrent_flat_map(case, rng, ordered=True):
+    fn, count = rng.choice(SPREADS), rng.randint(2, 4)
+    return case.then(
+        f"flat_map({fn.__name__}, {count}, {ordered=})",
+        lambda pipe, n: pipe.flat_map(fn, concurrency=count, ordered=ordered),
+        lambda items, *_: [y for x in items for y in spread(x)],
+    )
+
+
+def a_retrying_map(case, rng):
+    def stage(pipe, n):
+        failed = set()
+
+        def flaky_step(x):
+            if x % 4 == 2 and x not in failed:
+                failed.add(x)
+                raise KeyError(x)
+            return step(x)
+
+        rules = {"retries": 1, "retry_on": KeyError, "backoff": lambda *_: 0}
+        return pipe.map(flaky_step, concurrency=n, **rules)
+
+    model = lambda items, *_: map(step, items)
+    return case.then("map(flaky_step)", stage, model, is_sequence=case.is_sequence)
+
+
+def a_reporting_map(case, rng):
+    async def async_report(item, error):
+        assert error.args == (item,)
+
+    return a_skipping_map(case, rng, rng.choice([async_report, lambda item, error: None]))
+
+
 class Chunked(Dataset):
     def __getitems__(self, indices):
         return [self.items[index] for index in indices]
@@ -479,13 +518,15 @@ def a_shuffled_sequence(rng):
 
 
 def a_timing_dependent_end(case, rng):
-    match rng.randrange(3):
+    match rng.randrange(4):
         case 0:
             stage = lambda pipe, n: pipe.map(async_step, concurrency=n, ordered=False)
             ended = case.then("map(unordered)", stage, lambda items, *_: map(step, items))
         case 1:
             stage = lambda pipe, n: pipe.batch(3, max_wait=0, collate=list).unbatch()
             ended = case.then("batch(max_wait)", stage, lambda items, *_: items)
+        case 2:
+            ended = a_concurrent_flat_map(case, rng, ordered=False)
         case _:
             join = lambda a, b: asyncpipe.merge([a, b])
             ended = joined(case, a_case(rng, 1), "merge", join, lambda a, b, _: a + b)
@@ -506,7 +547,10 @@ FIRST_STAGES = [
     *(a_batch, a_bucket, a_shard, a_take, a_skip, a_repeat, a_cache, a_prefetch),
     *(a_zip, a_chain, a_mix),
 ]
-LATER_STAGES = [an_enumerate, a_pack, a_pack, a_costed_batch, a_bucket_with_sizes, a_split, a_split]
+LATER_STAGES = [
+    *(an_enumerate, a_pack, a_pack, a_costed_batch, a_bucket_with_sizes, a_split, a_split),
+    *(a_concurrent_filter, a_concurrent_flat_map, a_retrying_map, a_reporting_map),
+]
 STAGES = FIRST_STAGES + LATER_STAGES
 LATER_SEEDS = 100_000  # those below draw from the first stages alone, and so keep their meaning
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import threading
 import time
 from collections import Counter
 from functools import partial
@@ -11,6 +12,7 @@ import anyio
 import asyncpipe
 
 from ..helpers import notes
+from ..leaks import threads
 from .scenario import in_thread, moment, pause
 
 
@@ -149,3 +151,68 @@ async def call_a_batcher(scenario):
             await serve()
         scenario.check_that_threads_have_ended()
     service.check(ending)
+
+
+async def miss_deadlines(scenario):
+    """Some batches never end. Their callers are told so, and the others are served."""
+    stuck, released = set(scenario.rng.sample(range(8), scenario.pick(1, 2))), threading.Event()
+    batches, unfinished, outcomes = [], [], {}
+
+    @contextlib.contextmanager
+    def running(items):
+        unfinished.append(items)
+        batches.append(items)
+        try:
+            yield not stuck.isdisjoint(items)
+        finally:
+            unfinished.remove(items)
+
+    async def in_task(items):
+        with running(items) as is_stuck:
+            await (anyio.sleep_forever() if is_stuck else pause(items[0] % 3))
+        return [-x for x in items]
+
+    def blocking(items):
+        with running(items) as is_stuck:
+            released.wait(None if is_stuck else 0)
+        return [-x for x in items]
+
+    async def call(x, delay):
+        await pause(delay)
+        began = time.monotonic()
+        try:
+            outcomes[x] = await batcher(x)
+        except TimeoutError as error:
+            outcomes[x] = error
+            # uvloop's clock has whole milliseconds.
+            assert time.monotonic() - began >= options["timeout"] - 2e-3, "it came early"
+        except asyncpipe.OverloadedError as error:
+            outcomes[x] = error
+
+    fn, threads_before = scenario.pick(in_task, blocking), threads()
+    options = {
+        "max_batch_size": scenario.pick(1, 3),
+        "max_wait": 0,
+        "concurrency": scenario.pick(1, 2),
+        "timeout": 0.02,
+        "max_queue_time": scenario.pick(None, 1e-3, 0.01),
+    }
+    scenario.say(f"{fn.__name__}, {stuck=}, {options}")
+    async with asyncpipe.Batcher(fn, **options) as batcher:
+        try:
+            async with anyio.create_task_group() as group:
+                for x in range(8):
+                    group.start_soon(call, x, moment(scenario.rng))
+        finally:
+            released.set()
+    for thread in threads() - threads_before:  # which were abandoned
+        await in_thread(thread.join, 5)
+    assert not unfinished, f"never cancelled: {unfinished}"
+    ran = Counter(x for batch in batches for x in batch)
+    for x, outcome in outcomes.items():
+        if isinstance(outcome, asyncpipe.OverloadedError):
+            assert options["max_queue_time"] and not ran[x], f"{x} got {outcome!r}"
+        elif not isinstance(outcome, TimeoutError):  # which a busy machine can give any batch
+            assert (outcome, ran[x]) == (-x, 1) and x not in stuck, f"{x} got {outcome!r}"
+    assert ran or any(isinstance(each, TimeoutError) for each in outcomes.values()), "all refused"
+    assert batcher.statistics().succeeded == sum(type(each) is int for each in outcomes.values())

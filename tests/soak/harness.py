@@ -1,35 +1,65 @@
 """Runs the scenario of one seed, and makes the checks that every scenario must pass."""
 
-import asyncio
 import contextlib
+import inspect
 import logging
+import random
+import resource
+import signal
 import sys
 import threading
 import traceback
 import warnings
 
-import trio
-
 from ..backends import LOOPS
 from ..leaks import no_leaks
-from . import batchers, pipelines, processes, queues
+from . import (
+    batchers,
+    draining,
+    interrupts,
+    loaders,
+    loopers,
+    pipelines,
+    processes,
+    queues,
+    ranks,
+    retrying,
+    servers,
+)
 from .scenario import Scenario
 
 HANG = 20  # seconds
 
+# In a thousand. Those that cost more come up less often.
 WORKLOADS = {
-    pipelines.read_in_legs: 120,
-    queues.share_a_queue: 35,
-    queues.chain_runners: 15,
-    batchers.call_a_batcher: 30,
-    processes.kill_a_worker: 1,  # rarely, since starting processes takes as long as fifty others
+    pipelines.read_in_legs: 200,
+    draining.drain_a_queue: 120,
+    draining.drain_and_resume: 60,
+    retrying.call_a_flaky_service: 120,
+    loaders.drive_a_loader: 35,
+    ranks.move_parts_of_a_sequence: 10,
+    ranks.move_parts_of_files: 10,
+    ranks.move_a_plain_shard: 10,
+    servers.read_from_a_faulty_server: 13,
+    interrupts.press_ctrl_c: 50,
+    queues.share_a_queue: 90,
+    queues.chain_runners: 70,
+    loopers.run_loopers: 100,
+    batchers.call_a_batcher: 80,
+    batchers.miss_deadlines: 30,
+    processes.kill_a_worker: 2,
 }
+KINDS = {workload.__name__: workload for workload in WORKLOADS}
+
+
+def kind_of(seed):
+    (workload,) = random.Random(f"kind {seed}").choices(list(WORKLOADS), list(WORKLOADS.values()))
+    return workload.__name__
 
 
 def run_scenario(seed):
-    """Return `None` if all went well, or else a report."""
-    scenario = Scenario(seed)
-    (workload,) = scenario.rng.choices(list(WORKLOADS), list(WORKLOADS.values()))
+    """Return `None` if all went well, or else a report. Call it in the main thread."""
+    scenario, workload = Scenario(seed), KINDS[kind_of(seed)]
     # By a fraction, so that the rest is the same on a Python that has no eager tasks.
     backends = ["trio", *LOOPS]
     scenario.backend = backends[int(scenario.rng.random() * len(backends))]
@@ -37,7 +67,10 @@ def run_scenario(seed):
     scenario.say(f"{workload.__name__} on {scenario.backend}, switching every {interval} s")
     try:
         with no_leaks(), _switching_every(interval), _listening(scenario.log) as noise:
-            _watch(lambda: _run_on_backend(workload, scenario))
+            if inspect.iscoroutinefunction(workload):
+                _watch(lambda: scenario.run(workload, scenario))
+            else:  # it takes signals
+                _watch_in_this_thread(lambda: workload(scenario))
         assert not noise, f"something complained: {noise}"
         scenario.check_that_no_error_was_hidden()
     except BaseException as error:
@@ -48,16 +81,15 @@ def run_scenario(seed):
     return None
 
 
-def _run_on_backend(workload, scenario):
-    async def alone():
-        await workload(scenario)
-        assert asyncio.all_tasks() == {asyncio.current_task()}, "tasks were left running"
+def run_and_time(seed):
+    """Return its CPU seconds too."""
+    before = _cpu_seconds()
+    return run_scenario(seed), _cpu_seconds() - before
 
-    if scenario.backend == "trio":
-        trio.run(workload, scenario)
-    else:
-        with asyncio.Runner(loop_factory=LOOPS[scenario.backend]) as runner:
-            runner.run(alone())
+
+def _cpu_seconds():
+    uses = map(resource.getrusage, (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    return sum(use.ru_utime + use.ru_stime for use in uses)
 
 
 def _watch(run):
@@ -74,15 +106,36 @@ def _watch(run):
     thread.start()
     thread.join(HANG)
     if thread.is_alive():
-        frames = sys._current_frames()
-        stacks = [
-            f"--- {each.name}\n{''.join(traceback.format_stack(frames[each.ident], 12))}"
-            for each in threading.enumerate()
-            if each not in earlier and each.ident in frames
-        ]
-        raise TimeoutError(f"no end after {HANG} s\n{''.join(stacks)}")
+        raise _hang(earlier)
     if errors:
         raise errors.pop()
+
+
+def _watch_in_this_thread(run):
+    earlier = set(threading.enumerate()) - {threading.current_thread()}
+
+    def give_up(*_):
+        raise _hang(earlier)
+
+    usual = signal.signal(signal.SIGUSR1, give_up)
+    timer = threading.Timer(HANG, signal.pthread_kill, (threading.get_ident(), signal.SIGUSR1))
+    timer.start()
+    try:
+        run()
+    finally:
+        timer.cancel()
+        timer.join()
+        signal.signal(signal.SIGUSR1, usual)
+
+
+def _hang(earlier):
+    frames = sys._current_frames()
+    stacks = [
+        f"--- {each.name}\n{''.join(traceback.format_stack(frames[each.ident], 12))}"
+        for each in threading.enumerate()
+        if each not in earlier and each.ident in frames
+    ]
+    return AssertionError(f"no end after {HANG} s\n{''.join(stacks)}")
 
 
 @contextlib.contextmanager

@@ -1,7 +1,6 @@
 """A random pipeline is read in legs. Each ends in some abuse, and the next resumes from it."""
 
 import contextlib
-import json
 import threading
 import time
 from collections import Counter
@@ -11,7 +10,17 @@ import anyio
 import asyncpipe
 
 from ..pipeline import model
-from .scenario import InjectedError, in_thread, moment, pause
+from .scenario import InjectedError, in_thread, moment, pause, through_json
+
+
+def an_exact_case(scenario):
+    """Choose a short pipeline whose output the model knows, in order."""
+    while True:
+        start = scenario.pick(model.a_source, model.a_source, model.a_shuffled_sequence)
+        case = model.a_case(scenario.rng, 4, model.STAGES, start)
+        if len(case.expect(0, ())) <= 50:
+            scenario.say(case.text)
+            return case
 
 
 class Tripwire:
@@ -131,11 +140,7 @@ class Leg:
         self._ending = "read on" if is_last else self._ending
         self._form = scenario.pick("patient", "impatient", "several", "sync")
         self._limit = len(subject.found) + scenario.pick(0, 1, 2, 5, 15)
-        concurrency = scenario.pick(1, 1, 2, 3, 7, "auto")
-        options = {
-            "background": scenario.chance(0.25),
-            "max_buffer_bytes": scenario.pick(None, None, 1, 200),
-        }
+        concurrency, options = scenario.concurrency(), scenario.options()
         scenario.say(f"{self._form}, {self._ending} at {self._limit}, {concurrency=}, {options}")
         self.run = subject.case.build(concurrency).open(epoch=subject.epoch, state=state, **options)
 
@@ -232,7 +237,7 @@ async def read_in_legs(scenario):
         if leg.outcome == "ended":
             return
         if subject.case.is_exact and (subject.trips_last or not subject.tripwire.has_tripped):
-            state = json.loads(json.dumps(leg.run.state_dict()))
+            state = through_json(leg.run.state_dict())
         else:
             state, subject.found = None, []
         subject.tripwire.has_tripped = False

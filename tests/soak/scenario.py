@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import json
 import random
 import threading
 import traceback
@@ -10,6 +11,7 @@ import anyio
 import anyio.lowlevel
 import trio
 
+from ..backends import LOOPS
 from ..leaks import threads
 
 
@@ -28,6 +30,21 @@ class Scenario:
         self._injected = []
         self._threads = threads()
 
+    def run(self, fn, *args):
+        """Run a coroutine function on a new loop of this scenario's backend."""
+
+        async def alone():
+            try:
+                await fn(*args)
+            finally:
+                assert asyncio.all_tasks() == {asyncio.current_task()}, "tasks were left running"
+
+        if self.backend == "trio":
+            trio.run(fn, *args)
+        else:
+            with asyncio.Runner(loop_factory=LOOPS[self.backend]) as runner:
+                runner.run(alone())
+
     def say(self, text):
         self.story.append(text)
 
@@ -36,6 +53,13 @@ class Scenario:
 
     def chance(self, probability):
         return self.rng.random() < probability
+
+    def concurrency(self):
+        return self.pick(1, 1, 2, 3, 7, "auto")
+
+    def options(self):
+        """Choose those of `open` and `loader` that must not change the output."""
+        return {"background": self.chance(0.25), "max_buffer_bytes": self.pick(None, None, 1, 200)}
 
     def fork(self):
         return random.Random(self.rng.random())
@@ -84,6 +108,24 @@ async def pause(delay):
     else:
         for _ in range(delay):
             await anyio.lowlevel.checkpoint()
+
+
+async def read(run, count=None):
+    """Take `count` items from an open run, or all that it has."""
+    found = []
+    with contextlib.suppress(StopAsyncIteration):
+        while len(found) != count:
+            found.append(await anext(run))
+    return found
+
+
+async def read_all(pipe, **options):
+    async with pipe.open(**options) as run:
+        return await read(run)
+
+
+def through_json(state):
+    return json.loads(json.dumps(state))
 
 
 async def _by_scope(call, delay):

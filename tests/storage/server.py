@@ -116,7 +116,8 @@ class _Handler(http.server.BaseHTTPRequestHandler):
             return self._index(name)
         body = server.files[name]
         if server.has_tags:
-            headers["ETag"] = f'"{zlib.crc32(body)}"'
+            # Not a CRC, which cannot tell apart files that end in the CRC of their content.
+            headers["ETag"] = f'"{zlib.adler32(body)}"'
         if server.coding:
             headers["Content-Encoding"] = "gzip"
         if server.coding in ("whole", "stored"):
