@@ -8,7 +8,7 @@ from ._format import Block, Blocks, Cursor, Format
 from ._images import decode_image
 from ._jsonl import JsonLines
 from ._lines import ByteLines, Lines
-from ._parquet import Parquet
+from ._parquet import Columns, Parquet, ParquetColumns
 from ._tar import Tar
 from ._tfrecord import FRAMING_BYTES, TFRecords, TFRecordWriter
 
@@ -17,6 +17,7 @@ __all__ = [
     "Block",
     "Blocks",
     "ByteLines",
+    "Columns",
     "Csv",
     "Cursor",
     "Feature",
@@ -25,6 +26,7 @@ __all__ = [
     "JsonLines",
     "Lines",
     "Parquet",
+    "ParquetColumns",
     "TFRecordWriter",
     "TFRecords",
     "Tar",

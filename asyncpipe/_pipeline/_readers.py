@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict, Unpack
 
 from .. import _checks
-from .._stages import RETRIES, ListFiles, Read, ReadInTurn, read_in_turn
+from .._engine import Stage
+from .._stages import RETRIES, ListFiles, Read, ReadColumns, ReadInTurn, ShuffleRows, read_in_turn
 from ._arguments import checked_seed
 from ._pipeline import Pipeline
 
@@ -122,12 +124,41 @@ def read_tar(patterns: Patterns, **options: Unpack[ReadOptions]) -> Pipeline[dic
 
 
 def read_parquet(
-    patterns: Patterns, *, columns: Sequence[str] | None = None, **options: Unpack[ReadOptions]
+    patterns: Patterns,
+    *,
+    columns: Sequence[str] | None = None,
+    batch_size: int | None = None,
+    shuffle_rows: int | None = None,
+    **options: Unpack[ReadOptions],
 ) -> Pipeline[dict[str, Any]]:
-    """Give each row as a dict."""
-    from .._formats import Parquet
+    """Give each row as a dict or, with `batch_size`, so many rows as a dict of columns.
 
-    return _reader("read_parquet", patterns, Parquet, {"columns": columns}, **options)
+    A folder stands for the data files under it. `shuffle_rows=n` permutes each `n` rows.
+    """
+    from .._formats import Parquet, ParquetColumns
+
+    batch_size = _checks.optional_integer("batch_size", batch_size)
+    shuffle_rows = _checks.optional_integer("shuffle_rows", shuffle_rows)
+
+    def stage_for(read: Read, cycle_length: int) -> Stage:
+        (files,) = read.inputs
+        assert isinstance(files, ListFiles)
+        read = replace(read, inputs=(replace(files, folders=True),))
+        if batch_size:
+            assert isinstance(read.format, ParquetColumns)
+            sizes = cycle_length, batch_size, shuffle_rows
+            return ReadColumns(read.inputs, read.label, read.format, read.skips, *sizes, files.seed)
+        rows = _records(read, cycle_length)
+        return ShuffleRows((rows,), shuffle_rows, files.seed) if shuffle_rows else rows
+
+    make_format = ParquetColumns if batch_size else Parquet
+    return _reader(
+        "read_parquet", patterns, make_format, {"columns": columns}, stage_for, **options
+    )
+
+
+def _records(read: Read, cycle_length: int) -> Stage:
+    return read if cycle_length == 1 else read_in_turn(read, cycle_length)
 
 
 def _reader(
@@ -135,6 +166,7 @@ def _reader(
     patterns: Patterns,
     make_format: Callable[..., Format],
     own: Mapping[str, Any],
+    stage_for: Callable[[Read, int], Stage] = _records,
     /,
     *,
     shuffle_files: bool = False,
@@ -153,8 +185,7 @@ def _reader(
     read = Read(
         (files,), name, make_format(max_record_bytes=max_record_bytes, **own), on_error == "skip"
     )
-    cycle_length = _checks.integer("cycle_length", cycle_length)
-    return Pipeline(read if cycle_length == 1 else read_in_turn(read, cycle_length))
+    return Pipeline(stage_for(read, _checks.integer("cycle_length", cycle_length)))
 
 
 _ReadInTurn = ReadInTurn  # as older pickles name it

@@ -18,6 +18,7 @@ from ._select import Filter, Shard, Sliced, refuse_to_shard, warn_of_overlap
 from ._shuffle import Shuffle
 from ._sources import Described, stage_for, stage_in_chunks
 from ._split import split
+from ._tables import ReadColumns, ShuffleRows
 from ._views import Permute, Share, Slice, View, beneath
 
 __all__ = [
@@ -44,11 +45,13 @@ __all__ = [
     "Permute",
     "Prefetch",
     "Read",
+    "ReadColumns",
     "ReadInTurn",
     "Repeat",
     "Shard",
     "Share",
     "Shuffle",
+    "ShuffleRows",
     "Slice",
     "Sliced",
     "View",

@@ -68,6 +68,7 @@ class ListFiles(Stage):
     paths_only: bool
     retries: int = RETRIES
     part: _Part | None = None
+    folders: bool = False  # whether one may stand for the data files under it
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -107,7 +108,9 @@ class ListFiles(Stage):
 
     def entries(self, share: Share, storage: Storage) -> list[Entry]:
         whole = self.part.whole if self.part else self
-        entries: list[Entry] = share(whole, lambda: storage.find(self.patterns))
+        entries: list[Entry] = share(
+            whole, lambda: storage.find(self.patterns, folders=self.folders)
+        )
         return entries
 
     @contextmanager

@@ -7,6 +7,7 @@ Importing this package imports neither fsspec nor a client.
 
 from ._failures import DamageError
 from ._file import Entry, File, Ranges, Source, Span
+from ._folders import is_bookkeeping, names_in
 from ._local import local_file
 from ._names import check_patterns, without_secrets
 from ._read_ahead import FILES_AHEAD
@@ -25,6 +26,8 @@ __all__ = [
     "Storage",
     "check_patterns",
     "create",
+    "is_bookkeeping",
     "local_file",
+    "names_in",
     "without_secrets",
 ]

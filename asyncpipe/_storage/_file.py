@@ -15,13 +15,16 @@ class Entry:
     (`is_sized`), it is filled in by whichever request learns it.
     """
 
-    __slots__ = ("is_matched", "is_remote", "is_sized", "path", "size", "url")
+    __slots__ = ("depth", "is_matched", "is_remote", "is_sized", "path", "size", "url")
 
-    def __init__(self, url: str, size: int | None = None, *, is_matched: bool = False) -> None:
+    def __init__(
+        self, url: str, size: int | None = None, *, is_matched: bool = False, depth: int = 0
+    ) -> None:
         self.url, self.is_remote = url, is_url(url)
         self.path = without_secrets(url) if self.is_remote else url
         self.size, self.is_sized = size, size is not None
         self.is_matched = is_matched  # found by a glob, and not named
+        self.depth = depth
 
     def learn_size(self, size: int | None) -> None:
         if size is not None and not self.is_sized:
@@ -73,6 +76,10 @@ class File(Protocol):
     @property
     def span(self) -> Span | None:
         """Unless None, only the records that start within it are wanted. See `Format.cuts`."""
+
+    @property
+    def depth(self) -> int:
+        """If it was found in a folder that was named: how many more folders lie between."""
 
     @property
     def is_pipe(self) -> bool: ...

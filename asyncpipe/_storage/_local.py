@@ -16,6 +16,7 @@ class LocalFile(NamedTuple):
     path: str
     size: int | None
     span: Span | None = None
+    depth: int = 0
 
     @property
     def is_pipe(self) -> bool:

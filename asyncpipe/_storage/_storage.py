@@ -15,6 +15,7 @@ from ._clients import Clients
 from ._failures import RETRIES, Options
 from ._file import Entry, File, Span
 from ._filesystems import locate, require_packages
+from ._folders import Folders
 from ._local import LocalFile, glob_locally, local_file
 from ._names import is_glob, is_url, protocols, without_secrets
 from ._read_ahead import ReadAhead
@@ -50,9 +51,13 @@ class Storage:
     def __exit__(self, *exc_info: object) -> None:
         self.close()
 
-    def find(self, patterns: Iterable[str]) -> list[Entry]:
-        """List the files, sorted within each glob. No server is asked about a plain name."""
-        return [entry for pattern in patterns for entry in self._find(pattern)]
+    def find(self, patterns: Iterable[str], *, folders: bool = False) -> list[Entry]:
+        """List the files, sorted within each glob. No server is asked about a plain name.
+
+        With `folders`, a name may be a folder's, and so a store is asked about the first.
+        """
+        named = Folders(self.entry, self.probed, self._glob).files if folders else self._one
+        return [entry for pattern in patterns for entry in self._find(pattern, named)]
 
     def entry(self, path: str) -> Entry:
         """Describe the one file at `path`, which is not a pattern."""
@@ -83,7 +88,7 @@ class Storage:
     def file(self, entry: Entry, upcoming: Sequence[Entry] = (), span: Span | None = None) -> File:
         """Once the file is open, those in `upcoming` are begun too. Each must get its turn."""
         if not entry.is_remote:
-            return LocalFile(entry.url, entry.size, span)
+            return LocalFile(entry.url, entry.size, span, entry.depth)
         self._ahead.foresee(entry, upcoming)
         return UrlFile(entry, self._clients, self._filesystems, self._ahead, span)
 
@@ -97,14 +102,19 @@ class Storage:
         self._filesystems.close()
         self._requests.close()
 
-    def _find(self, pattern: str, *, is_expanded: bool = False) -> list[Entry]:
+    def _one(self, name: str) -> list[Entry]:
+        return [self.entry(name)]
+
+    def _find(
+        self, pattern: str, named: Callable[[str], list[Entry]], *, is_expanded: bool = False
+    ) -> list[Entry]:
         """A name that exists is not a glob, and braces are the last resort."""
         may_expand = not is_expanded and has_braces(pattern)
         if not (may_expand or is_glob(pattern)):
-            return [self.entry(pattern)]
+            return named(pattern)
         # Not only a missing file: Windows and some servers refuse a star in a name.
         with contextlib.suppress(OSError):
-            return list(self.probed([self.entry(pattern)]))
+            return list(self.probed(named(pattern)))
         if is_glob(pattern):
             try:
                 if found := self._glob(pattern):
@@ -115,7 +125,7 @@ class Storage:
         if not may_expand:
             raise FileNotFoundError(errno.ENOENT, "No file matches", without_secrets(pattern))
         names = expand_braces(pattern)
-        return [entry for name in names for entry in self._find(name, is_expanded=True)]
+        return [entry for name in names for entry in self._find(name, named, is_expanded=True)]
 
     def _glob(self, pattern: str) -> list[Entry]:
         if not is_url(pattern):

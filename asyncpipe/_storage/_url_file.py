@@ -29,7 +29,7 @@ class UrlFile:
         ahead: ReadAhead,
         span: Span | None,
     ) -> None:
-        self.span = span
+        self.span, self.depth = span, entry.depth
         self._entry, self._clients = entry, clients
         self._filesystems, self._ahead = filesystems, ahead
 

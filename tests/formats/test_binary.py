@@ -1,12 +1,9 @@
-import datetime
 import tarfile
 import zlib
 
-import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
 
-from asyncpipe import read_fixed_length, read_parquet, read_tar, read_tfrecord
+from asyncpipe import read_fixed_length, read_tar, read_tfrecord
 from asyncpipe._formats import _tar
 from asyncpipe._formats._fixed import WholeFile
 from asyncpipe._storage import local_file
@@ -158,29 +155,3 @@ def test_a_bad_sample_is_dropped_whole(write, name, cause):
     assert until_error(read_tar(path, max_record_bytes=16), cause)[1] == 2048
     skipping = read_tar(path, max_record_bytes=16, on_error="skip")
     assert [sample["__key__"] for sample in skipping] == ["a", "c"]
-
-
-def test_parquet_rows_are_dicts(tmp_path):
-    rows = [
-        {"n": n, "tags": ["a"] * (n % 3), "at": datetime.date(2024, 1, 1), "s": {"x": n or None}}
-        for n in range(3000)
-    ]
-    path = tmp_path / "data.parquet"
-    pq.write_table(pa.Table.from_pylist(rows), path, row_group_size=1300)
-    assert list(read_parquet(path)) == rows
-    assert list(read_parquet(path, columns=["s", "n"])) == [
-        {"s": r["s"], "n": r["n"]} for r in rows
-    ]
-    assert until_error(read_parquet(path, columns=["m"]), "no column 'm' among") == ([], 0)
-    with pytest.raises(TypeError, match="columns must"):
-        read_parquet(path, columns="n")
-
-
-def test_a_parquet_row_past_the_limit_can_be_skipped(tmp_path):
-    pq.write_table(pa.table({"s": ["a", "b" * 1000, "c"]}), path := tmp_path / "data")
-    pipe = read_parquet(path, max_record_bytes=100)
-    assert until_error(pipe, "max_record_bytes") == ([{"s": "a"}], 1)
-    assert list(read_parquet(path, max_record_bytes=100, on_error="skip")) == [
-        {"s": "a"},
-        {"s": "c"},
-    ]

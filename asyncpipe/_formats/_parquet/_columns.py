@@ -1,0 +1,155 @@
+"""Rows that are held as columns, and can be cut, joined and put in another order."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import reduce
+from itertools import chain
+from operator import getitem
+from typing import TYPE_CHECKING, Any
+
+from ._values import as_list
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+_EXACT_IN_FLOATS = 2**53
+
+
+class Columns:
+    """Each column is a list, a numpy array, or `_WithNulls`."""
+
+    def __init__(self, size: int, by_name: dict[str, Any]) -> None:
+        self.size, self.by_name = size, by_name
+
+    @staticmethod
+    def join(parts: Sequence[Columns]) -> Columns:
+        """The parts must have the same names, but their types may differ."""
+        if len(parts) == 1:
+            return parts[0]
+        joined = {name: _join([each.by_name[name] for each in parts]) for name in parts[0].by_name}
+        return Columns(sum(each.size for each in parts), joined)
+
+    def part(self, start: int, stop: int) -> Columns:
+        if (size := min(stop, self.size) - start) == self.size:
+            return self
+        return Columns(size, {name: each[start:stop] for name, each in self.by_name.items()})
+
+    def take(self, order: NDArray[Any]) -> Columns:
+        has_lists = any(type(each) is list for each in self.by_name.values())
+        indices = order.tolist() if has_lists else []
+        taken = {
+            name: list(map(each.__getitem__, indices)) if type(each) is list else each[order]
+            for name, each in self.by_name.items()
+        }
+        return Columns(len(order), taken)
+
+    def as_batch(self) -> dict[str, Any]:
+        """Give lists, and arrays that own their memory, so that they keep no other rows alive."""
+        return {name: _finished(each) for name, each in self.by_name.items()}
+
+
+class _WithNulls:
+    """Integers or booleans, which are given as a list only in a batch that has one of the nulls.
+
+    `nulls` has the shape of `values`. It is 0 for a value, 1 within a null row, 2 within a null
+    member of a row, and so on.
+    """
+
+    def __init__(self, values: NDArray[Any], nulls: NDArray[Any]) -> None:
+        self.values, self.nulls = values, nulls
+
+    def __getitem__(self, rows: Any) -> _WithNulls:
+        return _WithNulls(self.values[rows], self.nulls[rows])
+
+    def tolist(self) -> list[Any]:
+        import numpy as np
+
+        objects, axes = self.values.astype(object), self.values.ndim
+        objects[self.nulls > 0] = None
+        rows: list[Any] = objects.tolist()
+        for depth in range(1, axes):
+            firsts = self.nulls.reshape(*objects.shape[:depth], -1)[..., 0]
+            for *outer, last in np.argwhere(firsts == depth).tolist():
+                reduce(getitem, outer, rows)[last] = None
+        return rows
+
+
+def number_bytes(kind: Any) -> int | None:
+    """The size of one row of an Arrow type, if that type makes an array."""
+    from pyarrow import types
+
+    if types.is_fixed_size_list(storage := getattr(kind, "storage_type", kind)):
+        return storage.list_size * (number_bytes(storage.value_type) or 0) or None
+    is_number = types.is_integer(kind) or types.is_floating(kind) or types.is_boolean(kind)
+    return max(int(kind.bit_width) // 8, 1) if is_number else None
+
+
+def as_column(array: Any) -> Any:
+    if number_bytes(array.type) is None:
+        return as_list(array)
+    levels, shape = [array := getattr(array, "storage", array)], [len(array)]
+    while size := getattr(array.type, "list_size", 0):
+        array = array.values.slice(array.offset * size, len(array) * size)
+        levels.append(array := getattr(array, "storage", array))
+        shape.append(size)
+    if any(level.null_count for level in levels):
+        return _with_nulls(levels, shape)
+    return array.to_numpy(zero_copy_only=False).reshape(shape)
+
+
+def _with_nulls(levels: list[Any], shape: list[int]) -> Any:
+    import numpy as np
+    import pyarrow as pa
+
+    nulls, leaves = np.zeros(shape, np.int8), levels[-1]
+    for depth, level in reversed(list(enumerate(levels, 1))):
+        nulls[level.is_null().to_numpy(zero_copy_only=False).reshape(shape[:depth])] = depth
+    if pa.types.is_floating(leaves.type):
+        floats = leaves.to_numpy(zero_copy_only=False, writable=True).reshape(shape)
+        floats[nulls > 0] = np.nan
+        return floats
+    filled = leaves.fill_null(False if pa.types.is_boolean(leaves.type) else 0)
+    return _WithNulls(filled.to_numpy(zero_copy_only=False).reshape(shape), nulls)
+
+
+def _join(parts: list[Any]) -> Any:
+    import numpy as np
+
+    arrays = [each.values if type(each) is _WithNulls else each for each in parts]
+    if any(type(each) is list for each in arrays) or not _fit_one_array(arrays):
+        return list(chain.from_iterable(_listed(each) for each in parts))
+    values = np.concatenate(arrays)
+    if not any(type(each) is _WithNulls for each in parts):
+        return values
+    nulls = np.concatenate(
+        [each.nulls if type(each) is _WithNulls else np.zeros_like(each, np.int8) for each in parts]
+    )
+    if values.dtype.kind != "f":
+        return _WithNulls(values, nulls)
+    values[nulls > 0] = np.nan
+    return values
+
+
+def _fit_one_array(arrays: list[NDArray[Any]]) -> bool:
+    """Whether numpy's common type keeps every value as it is."""
+    import numpy as np
+
+    if len({(each.shape[1:], each.dtype.kind == "b") for each in arrays}) > 1:
+        return False
+    if len(dtypes := {each.dtype for each in arrays}) == 1 or np.result_type(*dtypes).kind != "f":
+        return True
+    integers = [each for each in arrays if each.dtype.kind != "f"]
+    return len(integers) < len(arrays) and all(
+        max(-int(each.min()), int(each.max())) <= _EXACT_IN_FLOATS for each in integers
+    )
+
+
+def _listed(column: Any) -> list[Any]:
+    return column if type(column) is list else column.tolist()
+
+
+def _finished(column: Any) -> Any:
+    if type(column) is _WithNulls:
+        column = column.tolist() if column.nulls.any() else column.values
+    return column if type(column) is list or column.base is None else column.copy()
