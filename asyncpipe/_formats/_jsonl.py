@@ -48,9 +48,8 @@ class JsonLines(Format):
 
     def read(self, file: File, cursor: Cursor | None = None) -> Blocks:
         with Stream(file, cursor) as stream:
-            text = (LazyText if _decode_quickly else Text)(
-                stream, self.max_record_bytes, self.encoding
-            )
+            kind = LazyText if _decode_quickly else Text
+            text = kind(stream, self.max_record_bytes, self.encoding)
             is_first = not (cursor or stream.span_start or file.is_pipe)
             for run in text.runs(cursor):
                 for block in [run] if isinstance(run, DataError) else _parse(text, run):

@@ -127,6 +127,13 @@ def test_typed_cells(write, cell, kind, mark, value):
         ("a;b\n1,234;1\n", {"types": float}, "decimal=", {"decimal": ","}, {"a": 1.234, "b": 1}),
         ("a;b\n1.234;1,5\n", {"types": float}, "decimal=", {"decimal": ","}, {"a": 1234, "b": 1.5}),
         ("a\n1.000\n", {"types": int}, "decimal=", {"decimal": "."}, {"a": 1}),
+        (
+            "a,b\n1,n/a\n",
+            {"types": int},
+            "missing=.'n/a'",
+            {"missing": ["n/a"]},
+            {"a": 1, "b": None},
+        ),
         ("a,b,\n1,2,3\n", {}, "no name.*columns=", {"columns": ["b"]}, {"b": "2"}),
         ("a,b,\n1,2,3\n", {}, "its position", {"columns": [0, 2]}, {"a": "1", "": "3"}),
         ("# Made today\nname\nAnn\n", {}, "skip_rows=1", {"skip_rows": 1}, {"name": "Ann"}),

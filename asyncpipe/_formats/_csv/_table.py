@@ -3,6 +3,7 @@
 import functools
 import itertools
 import operator
+import re
 import reprlib
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -18,6 +19,7 @@ Types = Converter | dict[Column, Converter] | None
 # Compiling holds the GIL, for a second if there are 20,000 columns.
 _MOST_COMPILED = 256
 _MOST_SHOWN = 50
+_MAY_BE_MISSING = re.compile(r"\D{0,12}|#DIV/0!")
 
 
 class RowError(Exception):
@@ -149,7 +151,10 @@ class Table:
             return self._cells[at].one(cell) if at in self._cells else cell
         except Exception as error:
             where = f"{reprlib.repr(cell)} in column {self._labels[at] or at!r}"
-            raise RowError(f"cannot convert {where}: {str(error)[:200] or repr(error)}") from error
+            cause = f"cannot convert {where}: {str(error)[:200] or repr(error)}"
+            if _MAY_BE_MISSING.fullmatch(cell):
+                cause += f"; if it stands for no value, pass missing=[{cell!r}]"
+            raise RowError(cause) from error
 
     def _find(self, column: Column) -> int:
         if isinstance(column, int):
