@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import threading
 import weakref
 from collections.abc import Iterator, Mapping
@@ -28,6 +29,8 @@ class Loader(Generic[T_co]):
     Read a pass with `for batch in loader`, or as a `Run` from `open`. A new pass ends the one
     before it. Workers of `executor="process"` stay warm until `close`.
     """
+
+    batch_sampler = None  # Lightning's validation reads it from whatever has a `sampler`
 
     def __init__(self, stage: Stage, options: Options) -> None:
         self._stage = stage
@@ -77,8 +80,7 @@ class Loader(Generic[T_co]):
             run = self._under_way()
             if run is None or run.is_iterated or run.has_counted():
                 self._told = self._told._replace(epoch=epoch)
-                # Lightning names an epoch once it has read one batch of it.
-                self._is_named_late = run is not None and epoch == run.epoch and run.given() <= 1
+                self._is_named_late = run is not None and self._comes_late(epoch, run)
             elif epoch == run.epoch:
                 run.told = run.told._replace(epoch=epoch)
             else:
@@ -150,6 +152,19 @@ class Loader(Generic[T_co]):
                 )
             place = {"_next": self._next, "_told": self._told, "_last_state": self._last_state}
         return Loader, (self._stage, self._options), place
+
+    def _comes_late(self, epoch: int, run: LoaderPass[T_co]) -> bool:
+        """Whether `epoch` is meant for this pass. Lightning reads one item first, if no `len`."""
+        if run.given() != 1 or self._stage.length not in (None, math.inf):
+            return False
+        if epoch != run.epoch:
+            logger.warning(
+                "set_epoch(%d) comes after the first item of epoch %d, which goes on. To resume "
+                "under Lightning, give the pipeline a length, as with repeat().take(steps)",
+                epoch,
+                run.epoch,
+            )
+        return epoch == run.epoch
 
     def _fresh(self, epoch: int) -> Start:
         return Start(self._stage, self._next._replace(epoch=epoch))

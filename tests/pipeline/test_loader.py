@@ -317,6 +317,15 @@ def test_naming_an_epoch_after_reading_one_ahead_does_not_repeat_it():
         assert list(loaded(UNKNOWN, loader.state_dict())) == list(loader) == at_epoch(UNKNOWN, 1)
 
 
+def test_naming_another_epoch_after_reading_one_ahead_is_logged(caplog):
+    with UNKNOWN.loader() as loader:
+        batches = iter(loader)
+        next(batches)
+        loader.set_epoch(4)
+        assert "set_epoch(4) comes after the first item of epoch 0" in caplog.text
+        assert [list(batches), list(loader)] == [at_epoch(UNKNOWN, 0)[1:], at_epoch(UNKNOWN, 4)]
+
+
 @pytest.mark.parametrize(("before", "after"), [(1, 0), (3, None)])
 def test_a_pass_can_name_its_own_epoch_for_the_next(before, after):
     with UNKNOWN.loader() as loader:
