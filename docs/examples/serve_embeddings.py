@@ -1,7 +1,7 @@
 """Serves all-MiniLM-L6-v2 sentence embeddings, batching the requests that arrive together.
 
     pip install fastapi httptools uvicorn uvloop prometheus_client
-    pip install huggingface_hub onnxruntime "tokenizers>=1"
+    pip install huggingface_hub onnxruntime tokenizers
     python docs/examples/serve_embeddings.py
     curl 127.0.0.1:8000/embed -H 'Content-Type: application/json' -d '{"text": "Hello"}'
 
@@ -47,9 +47,14 @@ class Embedder:
 
     def __init__(self):
         tokenizer = tokenizers.Tokenizer.from_file(hf_hub_download(MODEL, "tokenizer.json"))
-        tokenizer.padding = tokenizers.Padding()  # to the longest of each batch
-        tokenizer.truncation = tokenizers.Truncation(max_length=MAX_TOKENS)
-        self.tokenizer = tokenizer.compile()
+        if hasattr(tokenizer, "compile"):
+            tokenizer.padding = tokenizers.Padding()  # to the longest of each batch
+            tokenizer.truncation = tokenizers.Truncation(max_length=MAX_TOKENS)
+            tokenizer = tokenizer.compile()
+        else:  # before version 1, which is what transformers installs
+            tokenizer.enable_padding()
+            tokenizer.enable_truncation(MAX_TOKENS)
+        self.tokenizer = tokenizer
         options = onnxruntime.SessionOptions()
         # By default idle threads spin, which takes a core from the event loop.
         options.add_session_config_entry("session.intra_op.allow_spinning", "0")
