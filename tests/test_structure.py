@@ -1,11 +1,13 @@
 """A package uses another only through what its `__init__` exports. import-linter holds the rest."""
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
 
 import asyncpipe
+from asyncpipe._engine import Here, Input
 
 ROOT = Path(asyncpipe.__file__).parent
 PACKAGES = sorted(path.parent for path in ROOT.rglob("__init__.py"))
@@ -64,3 +66,10 @@ def test_no_package_touches_the_private_attributes_of_another():
         if node.attr in ours - own[package] - FOREIGN
     ]
     assert touched == []
+
+
+@pytest.mark.parametrize("interface", [Here, Input])
+def test_the_architecture_page_names_all_that_a_stage_sees(interface):
+    page = (ROOT.parent / "docs" / "architecture.md").read_text()
+    names = [name for name in (*vars(interface), *interface.__annotations__) if name[0] != "_"]
+    assert [name for name in names if not re.search(rf"`{name}\b", page)] == []

@@ -11,6 +11,7 @@ import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from .._coordination import timed_out
 from .._errors import WorkerDiedError
 from ._channel import Channel
 from ._manifest import Manifest
@@ -150,7 +151,7 @@ class Child:
         sent = time.monotonic()
         while True:
             if timeout is not None and not self._channel.wait(sent + timeout - time.monotonic()):
-                raise TimeoutError(f"the call took longer than timeout={timeout:g}")
+                raise timed_out(timeout)
             if (message := self._channel.receive()).header[0] != "slot":
                 break
             _, number, size = message.header

@@ -19,57 +19,12 @@ from typing import (
     overload,
 )
 
-from .. import _checks
+from .. import _checks, _stages
 from .._collate import check_fill, pad, stack, unstack
 from .._coordination import is_async, name_of
 from .._engine import Stage
 from .._errors import CheckpointError
-from .._stages import (
-    Batch,
-    Bucket,
-    Cache,
-    Chain,
-    ConcurrentFlatMap,
-    CostedBatch,
-    Described,
-    Enumerate,
-    Filter,
-    FlatMap,
-    Interleave,
-    Map,
-    PackInOrder,
-    PackWhole,
-    Parts,
-    Permute,
-    Prefetch,
-    Repeat,
-    Shard,
-    Share,
-    Shuffle,
-    Slice,
-    Sliced,
-    Zip,
-    beneath,
-    called,
-    new_entropy,
-    part_of,
-    rearranged,
-    refuse_to_shard,
-    split,
-    warn_of_overlap,
-)
 from ._arguments import (
-    checked_fractions,
-    checked_max_cost,
-    checked_numbers,
-    checked_options,
-    checked_parts,
-    checked_seed,
-    checked_sizes,
-)
-from ._length import known_length
-from ._loader import Loader
-from ._mapping import (
     Backoff,
     Concurrency,
     MapOptions,
@@ -80,8 +35,18 @@ from ._mapping import (
     check_on_error,
     check_retrying,
     checked_concurrency,
+    checked_fractions,
+    checked_max_cost,
+    checked_numbers,
+    checked_options,
+    checked_parts,
     checked_rate,
+    checked_seed,
+    checked_sizes,
+    stages_of,
 )
+from ._length import known_length
+from ._loader import Loader
 from ._run import Run
 from ._state import fresh, resume, verified
 
@@ -96,13 +61,12 @@ T_co = TypeVar("T_co", covariant=True)
 
 logger = logging.getLogger("asyncpipe")
 
-
 Remainder: TypeAlias = Literal["keep", "pad", "drop"]
 Many: TypeAlias = Iterable[T] | AsyncIterable[T]
 Key: TypeAlias = str | bytes | int
 
 
-class Pipeline(Described, Generic[T_co]):
+class Pipeline(_stages.Described, Generic[T_co]):
     """An immutable description of a stream of items, which can be opened any number of times.
 
     Make one with `source`, `list_files`, a `read_*` function, `mix` or `merge`. A function given
@@ -158,7 +122,7 @@ class Pipeline(Described, Generic[T_co]):
             check_on_error(on_error, max_errors)
         if name is not None and not isinstance(name, str):
             raise TypeError(f"name must be a string, got {name!r}")
-        stage = Map(
+        stage = _stages.Map(
             (self._stage,),
             fn=fn,
             label=name or ("map" if (own := name_of(fn)) == "<lambda>" else own),
@@ -205,7 +169,7 @@ class Pipeline(Described, Generic[T_co]):
 
     def enumerate(self) -> Pipeline[tuple[int, T_co]]:
         """Give `(index, item)`, from 0 in each pass."""
-        return Pipeline(Enumerate((self._stage,)))
+        return Pipeline(_stages.Enumerate((self._stage,)))
 
     def filter(
         self, fn: Callable[[T_co], object], *, concurrency: Concurrency = 1, executor: Place = None
@@ -216,9 +180,9 @@ class Pipeline(Described, Generic[T_co]):
         if executor is not None:
             check_executor(executor, fn)
         elif workers == 1 and not is_async(fn):
-            return Pipeline(Filter((self._stage,), fn))
+            return Pipeline(_stages.Filter((self._stage,), fn))
         options: dict[str, Any] = {"concurrency": workers, "executor": executor, "filters": True}
-        return Pipeline(Map((self._stage,), called("filter", fn), fn=fn, **options))
+        return Pipeline(_stages.Map((self._stage,), _stages.called("filter", fn), fn=fn, **options))
 
     def flat_map(
         self,
@@ -233,8 +197,10 @@ class Pipeline(Described, Generic[T_co]):
         """
         _checks.function("fn", fn)
         if (concurrency := _checks.integer("concurrency", concurrency)) == 1 and ordered:
-            return Pipeline(FlatMap((self._stage,), fn, None))
-        return Pipeline(ConcurrentFlatMap((self._stage,), fn, None, concurrency, bool(ordered)))
+            return Pipeline(_stages.FlatMap((self._stage,), fn, None))
+        return Pipeline(
+            _stages.ConcurrentFlatMap((self._stage,), fn, None, concurrency, bool(ordered))
+        )
 
     def interleave(
         self,
@@ -250,15 +216,15 @@ class Pipeline(Described, Generic[T_co]):
         _checks.function("fn", fn)
         cycle_length = _checks.integer("cycle_length", cycle_length)
         block_length = _checks.integer("block_length", block_length)
-        return Pipeline(Interleave((self._stage,), fn, None, cycle_length, block_length))
+        return Pipeline(_stages.Interleave((self._stage,), fn, None, cycle_length, block_length))
 
     def shuffle(self, buffer_size: int | None = None, *, seed: int | None = None) -> Pipeline[T_co]:
         """Shuffle through a sliding buffer or, with `None`, permute a whole sequence source."""
         seed = checked_seed(seed)
         if buffer_size is not None:
             size = _checks.integer("buffer_size", buffer_size)
-            return Pipeline(Shuffle((self._stage,), size, seed))
-        if (stage := rearranged(self._stage, Permute(seed))) is None:
+            return Pipeline(_stages.Shuffle((self._stage,), size, seed))
+        if (stage := _stages.rearranged(self._stage, _stages.Permute(seed))) is None:
             raise ValueError(
                 "shuffle() needs a buffer_size, unless it follows a sequence source, or a chain "
                 f"of them, with only plain maps between: here it follows stage {self._stage.name!r}"
@@ -279,7 +245,8 @@ class Pipeline(Described, Generic[T_co]):
         if key is not None:
             _checks.function("key", key)
         seed = _checks.integer("seed", seed, least=0)
-        return tuple(map(Pipeline, split(self._stage, checked_fractions(fractions), seed, key)))
+        parts = _stages.split(self._stage, checked_fractions(fractions), seed, key)
+        return tuple(map(Pipeline, parts))
 
     def pack(
         self, length: int, *, split: bool = True, window: int = 1024, value: Any = 0
@@ -293,8 +260,8 @@ class Pipeline(Described, Generic[T_co]):
         length, window = _checks.integer("length", length), _checks.integer("window", window)
         check_fill(value)
         if split:
-            return Pipeline(PackInOrder((self._stage,), length, value))
-        return Pipeline(PackWhole((self._stage,), length, value, window))
+            return Pipeline(_stages.PackInOrder((self._stage,), length, value))
+        return Pipeline(_stages.PackWhole((self._stage,), length, value, window))
 
     @overload
     def batch(
@@ -337,10 +304,10 @@ class Pipeline(Described, Generic[T_co]):
         max_wait = _checks.optional_seconds("max_wait", max_wait)
         fields = (self._stage,), size, bool(drop_remainder), collate, max_wait
         if cost is None and max_cost is None:
-            return Pipeline(Batch(*fields))
+            return Pipeline(_stages.Batch(*fields))
         limit = checked_max_cost(cost, max_cost)
         assert cost is not None
-        return Pipeline(CostedBatch(*fields, cost, limit))
+        return Pipeline(_stages.CostedBatch(*fields, cost, limit))
 
     @overload
     def bucket(
@@ -376,7 +343,7 @@ class Pipeline(Described, Generic[T_co]):
         if any(low >= high for low, high in pairwise(edges)):
             raise ValueError(f"boundaries must ascend, got {boundaries!r}")
         sizes = checked_sizes(size, len(edges) + 1)
-        return Pipeline(Bucket((self._stage,), length, edges, sizes, collate))
+        return Pipeline(_stages.Bucket((self._stage,), length, edges, sizes, collate))
 
     @overload
     def unbatch(self: Pipeline[list[U]]) -> Pipeline[U]: ...
@@ -384,11 +351,12 @@ class Pipeline(Described, Generic[T_co]):
     def unbatch(self) -> Pipeline[Any]: ...
     def unbatch(self) -> Pipeline[Any]:
         """Split batches back into items."""
-        return Pipeline(FlatMap((self._stage,), unstack, "unbatch"))
+        return Pipeline(_stages.FlatMap((self._stage,), unstack, "unbatch"))
 
     def repeat(self, epochs: int | None = None) -> Pipeline[T_co]:
         """Read the input `epochs` times, or for ever, with new randomness each time."""
-        return Pipeline(Repeat((self._stage,), _checks.optional_integer("epochs", epochs, least=0)))
+        epochs = _checks.optional_integer("epochs", epochs, least=0)
+        return Pipeline(_stages.Repeat((self._stage,), epochs))
 
     @overload
     def shard(
@@ -424,21 +392,24 @@ class Pipeline(Described, Generic[T_co]):
         if index >= count:
             raise ValueError(f"index must be below the count of {count}, got {index}")
         _checks.one_of("remainder", remainder, ("keep", "pad", "drop"))
-        refuse_to_shard(self._stage)
-        if parts is not None or each is not None:
-            parts = checked_parts(parts, count, remainder)
-            return Pipeline(self._in_parts(parts, count, index, each or (lambda part: part)))
-        warn_of_overlap(self._stage)
-        share = Share(count, index, remainder)
-        return Pipeline(beneath(self._stage, share) or Shard((self._stage,), share))
+        _stages.refuse_to_shard(self._stage)
+        if parts is None and each is None:
+            return Pipeline(_stages.sharded(self._stage, count, index, remainder))
+        parts, through = checked_parts(parts, count, remainder), each or (lambda part: part)
+        _checks.function("each", through)
+
+        def extend(part: Stage) -> Stage:
+            return stages_of("what each returns", [through(Pipeline(part))])[0]
+
+        return Pipeline(_stages.in_parts(self._stage, parts, count, index, extend))
 
     def take(self, n: int) -> Pipeline[T_co]:
         """Keep the first `n` items, and then stop the stages before."""
-        return self._slice(Slice(0, _checks.integer("n", n, least=0)))
+        return Pipeline(_stages.sliced(self._stage, 0, _checks.integer("n", n, least=0)))
 
     def skip(self, n: int) -> Pipeline[T_co]:
         """Drop the first `n` items."""
-        return self._slice(Slice(_checks.integer("n", n, least=0), None))
+        return Pipeline(_stages.sliced(self._stage, _checks.integer("n", n, least=0), None))
 
     @overload
     def zip(self, other: Pipeline[U], /) -> Pipeline[tuple[T_co, U]]: ...
@@ -448,19 +419,19 @@ class Pipeline(Described, Generic[T_co]):
     def zip(self, *others: Pipeline[Any]) -> Pipeline[tuple[Any, ...]]: ...
     def zip(self, *others: Pipeline[Any]) -> Pipeline[Any]:
         """Give tuples of an item from each pipeline, until the shortest ends."""
-        return Pipeline(Zip(stages_of("others", (self, *others))))
+        return Pipeline(_stages.Zip(stages_of("others", (self, *others))))
 
     def chain(self, *others: Pipeline[U]) -> Pipeline[T_co | U]:
         """Give this pipeline's items, and then those of each of the others."""
-        return Pipeline(Chain(stages_of("others", (self, *others))))
+        return Pipeline(_stages.Chain(stages_of("others", (self, *others))))
 
     def cache(self) -> Pipeline[T_co]:
         """Keep the items of the first complete pass in memory, for all later passes and runs."""
-        return Pipeline(Cache((self._stage,)))
+        return Pipeline(_stages.Cache((self._stage,)))
 
     def prefetch(self, n: int) -> Pipeline[T_co]:
         """Keep `n` items ready. The stages before it work beside those after it."""
-        return Pipeline(Prefetch((self._stage,), _checks.integer("n", n)))
+        return Pipeline(_stages.Prefetch((self._stage,), _checks.integer("n", n)))
 
     def open(
         self,
@@ -481,7 +452,7 @@ class Pipeline(Described, Generic[T_co]):
         epoch = _checks.optional_integer("epoch", epoch, least=0)
         options = checked_options(background, max_buffer_bytes, progress, trace)
         if state is None:
-            start = fresh(self._stage, epoch or 0, new_entropy())
+            start = fresh(self._stage, epoch or 0, _stages.new_entropy())
         else:
             start = resume(self._stage, verified(state))
             if epoch not in (None, saved := start.setting.epoch):
@@ -535,33 +506,5 @@ class Pipeline(Described, Generic[T_co]):
     def __repr__(self) -> str:
         return f"<Pipeline: {' -> '.join(stage.name for stage in self._stage.walk())}>"
 
-    def _in_parts(
-        self, parts: int, count: int, index: int, each: Callable[[Pipeline[T_co]], object]
-    ) -> Stage:
-        _checks.function("each", each)
-        own = [part_of(self._stage, parts, number) for number in range(index, parts, count)]
-        pipes = [each(Pipeline(part)) for part in own]
-        if parts % count and index == 0:
-            logger.warning(
-                "%d ranks do not divide parts=%d, so some parts advance faster than others",
-                count,
-                parts,
-            )
-        return Parts(stages_of("what each returns", pipes), parts, count, index)
-
-    def _slice(self, part: Slice) -> Pipeline[T_co]:
-        return Pipeline(beneath(self._stage, part) or Sliced((self._stage,), part))
-
     def _is_seeded(self) -> bool:
         return any(seed is not None for stage in self._stage.walk() for seed in stage.traits.seeds)
-
-
-def stages_of(name: str, pipes: Any) -> tuple[Stage, ...]:
-    if isinstance(pipes, Pipeline) or not isinstance(pipes, Iterable):
-        raise TypeError(f"{name} must be a list of pipelines, got {pipes!r}")
-    if not (listed := list(pipes)):
-        raise ValueError(f"{name} must hold at least one pipeline")
-    for pipe in listed:
-        if not isinstance(pipe, Pipeline):
-            raise TypeError(f"{name} must be pipelines (see asyncpipe.source), got {pipe!r}")
-    return tuple(pipe._stage for pipe in listed)

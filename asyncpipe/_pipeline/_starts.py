@@ -9,8 +9,8 @@ from typing import Any, Literal, Protocol, TypeVar, overload
 
 from .. import _checks
 from .._stages import Merge, Mix, stage_for, stage_in_chunks
-from ._arguments import checked_numbers, checked_seed
-from ._pipeline import Many, Pipeline, stages_of
+from ._arguments import checked_numbers, checked_seed, stages_of
+from ._pipeline import Many, Pipeline
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)

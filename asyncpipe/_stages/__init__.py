@@ -12,14 +12,14 @@ from ._mapping import Enumerate, Map
 from ._naming import called
 from ._nested import FlatMap, Interleave
 from ._packing import PackInOrder, PackWhole
-from ._parts import Parts, part_of
+from ._parts import Parts, in_parts
 from ._passes import Cache, Prefetch, Repeat, new_entropy
-from ._select import Filter, Shard, Sliced, refuse_to_shard, warn_of_overlap
+from ._select import Filter, Shard, Sliced, refuse_to_shard, sharded, sliced
 from ._shuffle import Shuffle
 from ._sources import Described, stage_for, stage_in_chunks
 from ._split import split
 from ._tables import ReadColumns, ShuffleRows
-from ._views import Permute, Share, Slice, View, beneath
+from ._views import Permute, Share, Slice, View
 
 __all__ = [
     "RETRIES",
@@ -56,16 +56,16 @@ __all__ = [
     "Sliced",
     "View",
     "Zip",
-    "beneath",
     "called",
     "digest",
+    "in_parts",
     "new_entropy",
-    "part_of",
     "read_in_turn",
     "rearranged",
     "refuse_to_shard",
+    "sharded",
+    "sliced",
     "split",
     "stage_for",
     "stage_in_chunks",
-    "warn_of_overlap",
 ]

@@ -25,9 +25,9 @@ from .._engine import (
     Traits,
     position,
 )
-from .._errors import CheckpointError
 from ._naming import called
-from ._sources import Described, Iterated, iterate, nest, stage_for, too_short
+from ._replay import check_caught_up
+from ._sources import Described, Iterated, iterate, nest, stage_for
 
 Mark = Callable[[int], Position | None]
 
@@ -239,8 +239,7 @@ class Interleave(_Nesting):
             for index, item in enumerate(islice(items, unread - source.first), source.first)
             if index in saved
         }
-        if source.count < unread and not here.is_draining():
-            raise here.blame(CheckpointError(too_short(here, source.count, unread)), source.count)
+        check_caught_up(here, source, unread)
         return deque(lanes[index] for index in saved if index in lanes)
 
     def _locate(self, index: int, source: Input, since: int, cycle: _Cycle) -> Position:

@@ -10,8 +10,8 @@ from typing import Any
 
 from .._engine import Here, Input, Items, Position, Replay, Stage, Trail, Traits, position
 from .._errors import CheckpointError
+from ._replay import check_caught_up
 from ._rows import Columns, Rows
-from ._sources import too_short
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -128,9 +128,7 @@ class PackWhole(_Pack):
         for index, item in enumerate(source, source.first):
             if not replay.spares(index):
                 yield index, here.call(columns_of, item, index)
-        if source.count < replay.end and not here.is_draining():
-            short = CheckpointError(too_short(here, source.count, replay.end))
-            raise here.blame(short, source.count)
+        check_caught_up(here, source, replay.end)
 
 
 class _Window:

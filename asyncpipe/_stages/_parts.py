@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import logging
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import cycle
 from typing import Any, Protocol, runtime_checkable
@@ -11,6 +13,8 @@ from .._engine import Chunks, Here, Input, Position, Stage, Trail, Traits, posit
 from ._combine import total_length
 from ._joined import rearranged
 from ._views import Part
+
+logger = logging.getLogger("asyncpipe")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,7 +100,21 @@ class _Reader(Protocol):
         """Return the same stage for one part of its files."""
 
 
-def part_of(stage: Stage, parts: int, number: int) -> Stage:
+def in_parts(
+    stage: Stage, parts: int, count: int, index: int, each: Callable[[Stage], Stage]
+) -> Stage:
+    own = [_part_of(stage, parts, number) for number in range(index, parts, count)]
+    inputs = tuple(map(each, own))
+    if parts % count and index == 0:
+        logger.warning(
+            "%d ranks do not divide parts=%d, so some parts advance faster than others",
+            count,
+            parts,
+        )
+    return Parts(inputs, parts, count, index)
+
+
+def _part_of(stage: Stage, parts: int, number: int) -> Stage:
     """Return the stage that gives one part of the items of a reader or a sequence."""
     if isinstance(stage, _Reader):
         return stage.cut(parts, number)

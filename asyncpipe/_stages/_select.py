@@ -25,7 +25,7 @@ from .._engine import (
     position,
 )
 from ._naming import called
-from ._views import Share, Slice, base_of, length_through, rebased, shards_of
+from ._views import Share, Slice, base_of, beneath, length_through, rebased, shards_of
 
 logger = logging.getLogger("asyncpipe")
 
@@ -168,6 +168,17 @@ class Shard(Stage):
                 deque(islice(items, count - own - 1), 0)
 
 
+def sliced(stage: Stage, start: int, stop: int | None) -> Stage:
+    part = Slice(start, stop)
+    return beneath(stage, part) or Sliced((stage,), part)
+
+
+def sharded(stage: Stage, count: int, index: int, remainder: str) -> Stage:
+    _warn_of_overlap(stage)
+    share = Share(count, index, remainder)
+    return beneath(stage, share) or Shard((stage,), share)
+
+
 def refuse_to_shard(stage: Stage) -> None:
     for each in stage.walk():
         if (order := each.traits.order) is not Order.FIXED:
@@ -178,7 +189,7 @@ def refuse_to_shard(stage: Stage) -> None:
             )
 
 
-def warn_of_overlap(stage: Stage) -> None:
+def _warn_of_overlap(stage: Stage) -> None:
     """It is no error, since the sifting stage may not look at what was drawn."""
     for draw, sifter in sifted_draws(stage):
         if None in draw.traits.seeds:

@@ -22,8 +22,7 @@ from .._engine import (
     permutation,
     position,
 )
-from .._errors import CheckpointError
-from ._sources import too_short
+from ._replay import check_caught_up
 
 _HOLE = object()  # an empty slot among items, which may be None; among indices it is None
 
@@ -58,10 +57,8 @@ class Shuffle(Stage):
             if index in slots_by_index:
                 slots[slots_by_index.pop(index)] = item
         if slots_by_index:
-            if here.is_draining():
-                return
-            error = CheckpointError(too_short(here, source.count, unread))
-            raise here.blame(error, source.count)
+            check_caught_up(here, source, unread)
+            return
 
         shadow = _slide(held, None, _indices_read(source, unread), self.size, key, here.first)
         here.locate = _Shadow(source, held, shadow, here.first).locate

@@ -34,9 +34,9 @@ from .._engine import (
     Traits,
     position,
 )
-from .._errors import CheckpointError
 from .._queues import Queue
 from ._indexing import load_chunks, load_each, wanted, with_gaps
+from ._replay import too_short
 from ._select import refuse_to_shard
 from ._views import Slice, View, base_of, length_through, rebased, traits_through
 
@@ -210,7 +210,7 @@ def iterate(
         for skipped in range(skip):
             here.check()
             if not list(islice(items, 1)):
-                raise CheckpointError(too_short(here, skipped, skip))
+                raise too_short(here, skipped, skip)
         yield from islice(items, None)  # bare, it would close a file that the user still owns
     except Exception as error:
         raise blame(error)  # noqa: B904
@@ -218,10 +218,6 @@ def iterate(
         if inspect.isgenerator(items):
             with here.cleaning_up():
                 items.close()
-
-
-def too_short(here: Here, found: int, needed: int) -> str:
-    return f"stage {here.name!r} got {found} items, but had {needed} when the state was saved"
 
 
 class AsyncIterated(_Unindexed):
@@ -251,8 +247,7 @@ class AsyncIterated(_Unindexed):
                 del item
         except StopAsyncIteration:
             if index < here.first:
-                short = CheckpointError(too_short(here, index, here.first))
-                raise here.blame(short, index) from None
+                raise here.blame(too_short(here, index, here.first), index) from None
         except BaseException as error:
             if is_unwinding(error) or isinstance(error, KeyboardInterrupt):
                 raise

@@ -16,15 +16,18 @@ _REDIRECTS = (301, 302, 303, 307, 308)
 # All that another origin gets. Any other header or option may be a credential.
 _HARMLESS_HEADERS = ("accept", "accept-encoding", "accept-language", "range", "user-agent")
 _HARMLESS_OPTIONS = (
-    *(
-        "auto_decompress",
-        "proxy",
-        "proxy_auth",
-        "proxy_headers",
-        "raise_for_status",
-        "read_bufsize",
-    ),
-    *("max_field_size", "max_line_size", "ssl", "timeout", "trust_env", "verify_ssl"),
+    "auto_decompress",
+    "max_field_size",
+    "max_line_size",
+    "proxy",
+    "proxy_auth",
+    "proxy_headers",
+    "raise_for_status",
+    "read_bufsize",
+    "ssl",
+    "timeout",
+    "trust_env",
+    "verify_ssl",
 )
 
 

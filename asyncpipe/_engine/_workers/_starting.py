@@ -10,10 +10,10 @@ from .._positions import Position, Replay
 from .._site import Site
 from .._stock import Stock
 from ._caller import Caller
+from ._driver import submit_chunks
 from ._job import Follower
 from ._local import call_in_task, call_in_thread
 from ._pool import Pool
-from ._remote import submit_chunks
 
 
 def start_workers(
