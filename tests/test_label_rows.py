@@ -138,8 +138,8 @@ def test_each_kind_of_failure_gets_its_own_treatment(job):
 
     job.write_rows(7)
     job.answer = answer
-    assert job.run("--concurrency", "7") == "5 labelled, 2 failed\n"
-    assert [len(job.calls[number]) for number in range(7)] == [2, 2, 2, 2, 2, 1, 6]
+    assert job.run("--concurrency", "7", "--retries", "3") == "5 labelled, 2 failed\n"
+    assert [len(job.calls[number]) for number in range(7)] == [2, 2, 2, 2, 2, 1, 4]
     assert job.calls[0][1] - job.calls[0][0] > 0.99
     assert job.calls[1][1] > int(job.calls[1][0]) + 1.99
     assert job.numbers("failed") == [5, 6]
@@ -168,7 +168,7 @@ def test_a_line_that_a_kill_cut_short_is_written_anew(job):
 
 def test_the_job_is_done_even_if_all_that_was_left_fails(job):
     job.write_rows(1)
-    assert job.run().endswith("0 labelled, 1 failed\n")
+    assert job.run() == "0 labelled, 1 failed\n"
 
 
 def test_sigterm_writes_every_answer_that_was_paid_for(job):
@@ -194,6 +194,14 @@ def test_a_wrong_key_stops_the_job_and_condemns_no_row(job):
     job.answer = lambda number, attempt: (401, None)
     assert "HTTP 401" in job.run(status=1)
     assert job.numbers("failed") == []
+
+
+def test_a_line_that_is_not_json_is_named_and_the_rows_before_it_are_kept(job):
+    job.write_rows(3)
+    with (job.folder / "rows.jsonl").open("a") as file:
+        file.write("{oops\n")
+    assert "rows.jsonl, line 4: invalid JSON" in job.run(status=1)
+    job.assert_each_row_is_written_once(3)
 
 
 def test_without_a_url_it_calls_its_own_flaky_api(job):

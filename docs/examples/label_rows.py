@@ -5,8 +5,9 @@
     python docs/examples/label_rows.py rows.jsonl
 
 Each row is posted to --url, or else to a flaky stand-in on loopback. It ends up, once, in either
-rows.labelled.jsonl or rows.failed.jsonl. Run the same command to go on after any kind of stop, and
-delete the second file to try its rows again.
+rows.labelled.jsonl or rows.failed.jsonl, in the order of the answers. Run the same command to go on
+after any stop, and delete the second file to try its rows again. Calls that a kill cut off are made
+again; SIGTERM lets them finish.
 
 Those two files are the only checkpoint. A saved state could disagree with them: a kill may come
 between the two writes, `on_error` runs ahead of delivery, and a state stands still during a drain.
@@ -89,8 +90,8 @@ class Journal:
         self.numbers.add(number)
 
 
-async def label_rows(rows, labelled, failed, call, rate, concurrency):
-    """Return whether every row is done."""
+async def label_rows(call, labelled, failed, options):
+    """Return why it stopped short, if it did."""
 
     def is_to_do(item):
         return item[0] not in labelled.numbers and item[0] not in failed.numbers
@@ -100,27 +101,30 @@ async def label_rows(rows, labelled, failed, call, rate, concurrency):
             raise error
         failed.add(item, error=str(error))
 
-    to_do = rows.enumerate().filter(is_to_do)
+    to_do = asyncpipe.read_jsonl(options.rows).enumerate().filter(is_to_do)
     labels = to_do.map(
         call,
-        concurrency=concurrency,
+        concurrency=options.concurrency,
         ordered=False,  # so that a row that waits holds up no other
-        rate=rate,
+        rate=options.rate,
         timeout=60,
-        retries=5,
+        retries=options.retries,
         retry_on=is_transient,
         backoff=backoff,
         on_error=give_up,
     )
+    reason = "drained"
     try:
         async with labels.open() as run:
             signal.signal(signal.SIGTERM, lambda *_: run.drain())
             async for item, result in run:
                 labelled.add(item, label=result)
     except (ApiError, aiohttp.ClientError, TimeoutError) as error:
-        print(f"{type(error).__name__}: {error}", *error.__notes__, sep="\n", file=sys.stderr)
-    # Neither a drain nor an error tells: a pass in which every row was given up on raises too.
-    return not await to_do.take(1).to_list()
+        reason = f"{type(error).__name__}: {error}"
+    # Look, since a pass also ends with an error if it gave up on each of its rows.
+    if await to_do.take(1).to_list():
+        return f"{reason}\nrows remain: run it again to go on"
+    return None
 
 
 @contextlib.asynccontextmanager
@@ -144,12 +148,11 @@ async def flaky_api():
         await runner.cleanup()
 
 
-async def main(options, labelled, failed):
+async def main(labelled, failed, options):
     api = contextlib.nullcontext(options.url) if options.url else flaky_api()
     connector = aiohttp.TCPConnector(limit=0)  # calls that queued here would leave in a burst
     async with api as url, aiohttp.ClientSession(connector=connector) as session:
-        rows, call = asyncpipe.read_jsonl(options.rows), functools.partial(label, session, url)
-        return await label_rows(rows, labelled, failed, call, options.rate, options.concurrency)
+        return await label_rows(functools.partial(label, session, url), labelled, failed, options)
 
 
 if __name__ == "__main__":
@@ -159,6 +162,7 @@ if __name__ == "__main__":
     add("--url", help='takes a row by POST, and answers {"label": ...}')
     add("--rate", type=float, default=50, help="calls a second, retries included")
     add("--concurrency", type=int, default=8, help="calls at once")
+    add("--retries", type=int, default=9, help="for each row; nine span about a minute")
     options = parser.parse_args()
     if not options.rows.is_file():
         parser.error(f"no file {options.rows}")
@@ -167,6 +171,9 @@ if __name__ == "__main__":
         options.rows.with_suffix(".failed.jsonl").open("a+b") as failed_file,
     ):
         labelled, failed = Journal(labelled_file), Journal(failed_file)
-        is_done = asyncio.run(main(options, labelled, failed))
+        try:
+            problem = asyncio.run(main(labelled, failed, options))
+        except asyncpipe.DataError as error:
+            problem = str(error)
     print(f"{len(labelled.numbers)} labelled, {len(failed.numbers)} failed")
-    sys.exit(0 if is_done else "rows remain: run it again to go on")
+    sys.exit(problem)
