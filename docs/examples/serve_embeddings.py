@@ -206,7 +206,8 @@ def make_app(open_batcher, health_patience=TIMEOUT / 2):
 
     @app.get("/statistics")
     async def statistics(request: Request):
-        return vars(request.state.embed.statistics())
+        fields = vars(request.state.embed.statistics())
+        return {name: value for name, value in fields.items() if not name.startswith("_")}
 
     @app.exception_handler(RequestValidationError)
     async def refuse(request, error):

@@ -98,7 +98,9 @@ async def test_the_real_server_gives_the_models_own_vectors_and_counts_them(mode
     async with launched(EXAMPLES / "serve_embeddings.py", *options) as server:
         replies = await asyncio.gather(*map(server.post, texts))
         metrics = await server.metrics()
-        assert (await server.client.get("/statistics")).json()["succeeded"] == 52
+        statistics = (await server.client.get("/statistics")).json()
+    assert statistics["succeeded"] == 52
+    assert not any(name.startswith("_") for name in statistics)
     vectors = [reply.raise_for_status().json()["embedding"] for reply in replies]
     np.testing.assert_allclose(vectors, [model([text])[0] for text in texts], atol=1e-5)
     assert metrics["embed_succeeded_total"] == metrics["embed_wait_seconds_bucket +Inf"] == 52
@@ -153,6 +155,18 @@ async def test_a_hung_model_gives_503_and_504_and_fails_the_health_check_until_i
                 await asyncio.sleep(0.01)
         assert (await server.post("works")).status_code == 200
         assert (await server.metrics())["embed_refused_total"] >= 1
+
+
+@on_one_loop
+async def test_a_hang_without_traffic_fails_the_health_check_and_sigterm_still_ends_it(tmp_path):
+    hold = tmp_path / "hold"
+    async with launched(HELD_SERVER, hold, "--timeout", "2") as server:
+        hold.touch()
+        assert await server.health() == 503
+        server.process.send_signal(signal.SIGTERM)
+        async with asyncio.timeout(30):  # the model is held for longer
+            await server.says("Application shutdown complete")
+            await server.process.wait()
 
 
 def test_the_vectors_mean_something(model):
