@@ -8,6 +8,7 @@ import random
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import anyio
 import pytest
 import trio
 
@@ -15,6 +16,7 @@ from asyncpipe import Batcher, OverloadedError
 
 from ..coordination.clock import on_virtual_time
 from ..helpers import until
+from .clock import run_on_virtual_time
 from .support import Gate, double, double_in_thread, serving
 
 
@@ -145,23 +147,28 @@ async def test_a_cold_start_is_not_taken_for_the_models_pace():
 
 
 @pytest.mark.parametrize(("per_batch", "per_item"), [(0.1, 0), (0.004, 0.003)])
-@on_virtual_time
-async def test_at_twice_the_capacity_most_of_it_serves_callers_who_still_wait(per_batch, per_item):
+@pytest.mark.parametrize("backend", ["asyncio", "trio"])
+def test_at_twice_the_capacity_most_of_it_serves_waiting_callers(backend, per_batch, per_item):
     async def model(items):
-        await trio.sleep(per_batch + per_item * len(items))
+        await anyio.sleep(per_batch + per_item * len(items))
         return items
 
     async def call():
-        with trio.move_on_after(0.5), contextlib.suppress(OverloadedError):
+        with anyio.move_on_after(0.5), contextlib.suppress(OverloadedError):
             await batcher(None)
 
+    async def load():
+        async with batcher, anyio.create_task_group() as group:
+            while anyio.current_time() < 3:
+                group.start_soon(call)
+                await anyio.sleep(rng.expovariate(2 * capacity))
+        return anyio.current_time()
+
     capacity, rng = 32 / (per_batch + per_item * 32), random.Random(0)
-    async with Batcher(model, max_queue_time=0.3) as batcher, trio.open_nursery() as nursery:
-        while trio.current_time() < 3:
-            nursery.start_soon(call)
-            await trio.sleep(rng.expovariate(2 * capacity))
+    batcher = Batcher(model, max_queue_time=0.3)
+    seconds = run_on_virtual_time(backend, load)
     now = batcher.statistics()
-    assert now.succeeded / trio.current_time() > 0.9 * capacity
+    assert now.succeeded / seconds > 0.9 * capacity
     assert now.abandoned == 0
     assert now.dropped < now.refused / 4, "too few were refused at once"
 
