@@ -1,7 +1,8 @@
-"""Reading from an object store: large shards, small ones, Parquet's bytes, and memory."""
+"""Reading from an object store: large shards, small ones, the bytes fetched, and memory."""
 
 import functools
 import io
+import json
 import os
 import random
 import tarfile
@@ -118,6 +119,35 @@ def our_parquet_bytes(table):
         return (bytes_sent(url) - before) / needed
 
     return max(ratio(None), ratio(["id", "c5"]))
+
+
+def serve_corpus(n, folder):
+    rng = random.Random(0)
+    for index, share in enumerate([0.6, 0.3, 0.1]):
+        with open(folder / f"corpus-{index}.jsonl", "w") as file:
+            for _ in range(round(n * share)):
+                print(json.dumps({"text": rng.randbytes(1000).hex()}), file=file)
+    return serve(folder), sum(path.stat().st_size for path in folder.glob("corpus-*")), n
+
+
+ranks_bytes = Figure(
+    "ranks-bytes",
+    "eight ranks read three remote JSON Lines files, 20 MB in all, as 24 parts",
+    unit="bytes fetched for each of the data",
+    size=10_000,
+    runs=1,
+    prepare=serve_corpus,
+    target=AtMost(1.3),
+)
+
+
+@ranks_bytes.ours
+def our_ranks_bytes(corpus):
+    url, size, n = corpus
+    pipe, before = asyncpipe.read_jsonl(f"{url}/corpus-{{0..2}}.jsonl"), bytes_sent(url)
+    texts = [each["text"] for rank in range(8) for each in pipe.shard(8, rank, parts=24)]
+    assert len(texts) == len(set(texts)) == n
+    return (bytes_sent(url) - before) / size
 
 
 def serve_ten_times(n, folder):

@@ -169,6 +169,33 @@ async def fetches_with_bare_tasks(n):
     return items
 
 
+io_on_trio = Rate(
+    "io-trio",
+    "the io workload, on trio",
+    size=io.size,
+    check=check_fetched,
+    target=AtLeast(0.9, of="bare trio tasks"),
+    loop="trio",
+)
+io_on_trio.ours(fetches)
+
+
+@io_on_trio.reference("bare trio tasks")
+async def fetches_with_bare_trio_tasks(n):
+    import trio
+
+    items, indices = [None] * n, iter(range(n))
+
+    async def work():
+        for index in indices:
+            items[index] = await fetch(index)
+
+    async with trio.open_nursery() as nursery:
+        for _ in range(AT_ONCE):
+            nursery.start_soon(work)
+    return items
+
+
 FILES = 61
 
 

@@ -1,10 +1,9 @@
 """What all the passes of a run share."""
 
-import threading
 from collections.abc import Callable
 
 from .._coordination import Crew
-from .._waiting import clock
+from .._waiting import RLock, clock
 from ._failures import Failures
 from ._lockfree import Budget, Handoff
 from ._trace import Trace
@@ -22,7 +21,7 @@ class Commons:
         self.budget = Budget(max_buffer_bytes)
         self.trace = trace
         self.failures = Failures()
-        self.crew = Crew(self._report, threading.RLock())
+        self.crew = Crew(self._report, RLock())
         self._tend_at = clock() + _TICK
         self.outlet: Handoff | None = None  # the consumer's
         self.fault: BaseException | None = None

@@ -4,13 +4,12 @@ import copy
 import logging
 import math
 import os
-import threading
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 from .._coordination import call_in_thread
-from .._waiting import Waiter, clock, new_waiter, pass_turn
+from .._waiting import RLock, Waiter, clock, new_waiter, pass_turn
 from ._commons import Commons
 from ._interface import Order, Setting, Stage
 from ._lockfree import Handoff
@@ -48,7 +47,7 @@ class Engine:
         self.first = self._last.first
         self.failures = self._commons.failures
         self._consumer_waits = self._output.waiting
-        self._marking = threading.RLock()
+        self._marking = RLock()
         self.outlet: Handoff | None = None  # the consumer's queue, once it has started
         # Called in a thread before any stage starts, with a function like `Here.at_stop`.
         self.prepare: Callable[[Callable[[Callable[[], None]], None]], None] | None = None

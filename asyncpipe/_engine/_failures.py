@@ -1,10 +1,10 @@
 """Sees to it that every error of a run is raised, noted on the one that is, or logged."""
 
 import logging
-import threading
 from collections.abc import Callable
 
 from .._errors import note_further
+from .._waiting import RLock
 
 logger = logging.getLogger("asyncpipe")
 
@@ -13,7 +13,7 @@ _MOST_KEPT = 32
 
 class Failures:
     def __init__(self) -> None:
-        self._lock = threading.RLock()
+        self._lock = RLock()
         self._unseen: list[BaseException] = []
         self._shaping: list[tuple[BaseException, Callable[[], bool]]] = []
         self._seen: BaseException | None = None

@@ -60,7 +60,8 @@ class Pass:
             owner, pipeline = reader._site.blame.owner, reader._site.pipeline
             waiting = reader._site.node.starved
         blame = Blame(commons.failures, node, life, owner)
-        self._site: Site = Site(commons, node, life, blame, pipeline)
+        trace = commons.trace if owner is None else None
+        self._site: Site = Site(commons, node, life, blame, pipeline, owner is not None, trace)
 
         is_read_on_loop = reader is None or reader._on_loop
         self._on_loop: bool = node.has_tasks or (node.is_light and is_read_on_loop)
@@ -102,7 +103,7 @@ class Pass:
         return self._open(self._site.node.inputs[number], saved, changes, replay=replay)
 
     def nest(self, stage: Stage, index: int | None, saved: Position | None) -> Input:
-        commons, node, _, blame, _ = self._site
+        commons, node, _, blame = self._site[:4]
         nested = Node(stage)
         if any(each.traits.order is Order.TIMING for each in nested.walk()):
             commons.timing_dependent = (blame.owner or blame).node.name
@@ -145,7 +146,7 @@ class Pass:
         return await_on_loop(awaitable, self._site.life.start_task)
 
     def in_workers(self, calls: Calls, key: int | None, replay: Replay) -> object:
-        commons, node, life, _, _ = self._site
+        commons, node, life = self._site[:3]
         before, saved = node.inputs[0], self.saved and self.saved["inputs"][0]
         first = saved["index"] if saved else 0
         source: Output | Stock

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
 
+from .._waiting import RLock
 from ._interface import Runs, Stage
 from ._lockfree import Stopwatch
 
@@ -19,6 +19,14 @@ class Counted(Protocol):
 
 
 class Node:
+    shards: tuple[tuple[int, int], ...] = ()
+    errors = 0
+    is_buffered = False
+    worked = 0.0  # seconds in its generator and in those fused before it
+    offloaded = 0.0  # seconds moved here from the stage whose workers did its part
+    added_workers = _NEVER_STARTED  # a tuner gives the node one of its own
+    _items = 0  # of the passes that are over
+
     def __init__(
         self,
         stage: Stage,
@@ -27,13 +35,6 @@ class Node:
         shelf: dict[object, Any] | None = None,
     ) -> None:
         self._shelf = shelf = {} if shelf is None else shelf
-        self.shards: tuple[tuple[int, int], ...] = ()
-        self.errors = 0
-        self.is_buffered = False
-        self.worked = 0.0  # seconds in its generator and in those fused before it
-        self.offloaded = 0.0  # seconds moved here from the stage whose workers did its part
-        self.added_workers = _NEVER_STARTED  # a tuner gives the node one of its own
-        self._items = 0  # of the passes that are over
         self.stage = stage
         self.name = stage.name
         self.traits = traits = stage.traits
@@ -49,9 +50,8 @@ class Node:
             if traits.parts:  # by a number that is the same on any rank
                 node = Node(each, (*branch, traits.parts[number]), traits.parts[number], shelf)
             else:
-                node = Node(
-                    each, (*branch, number) if len(stage.inputs) > 1 else branch, part, shelf
-                )
+                fork = (*branch, number) if len(stage.inputs) > 1 else branch
+                node = Node(each, fork, part, shelf)
             self.inputs.append(node)
             self.draws += node.draws
             self.shards += node.shards
@@ -63,7 +63,7 @@ class Node:
         self.starved = Stopwatch()
         self.blocked = Stopwatch()
 
-        self._lock = threading.RLock()
+        self._lock = RLock()
         self._passes: set[Counted] = set()  # those under way
         self._kept: dict[object, Any] = {}
 
@@ -131,15 +131,15 @@ def plan(stage: Stage) -> list[Node]:
 
     Their names tell them apart, but for the copies of one stage in a rank's parts.
     """
-    root = Node(stage)
-    _name(root, {})
-    return root.walk()
+    return _named(Node(stage), {})
 
 
-def _name(node: Node, uses: dict[str, int]) -> None:
-    before = uses.copy() if node.traits.parts else None
+def _named(node: Node, uses: dict[str, int]) -> list[Node]:
+    nodes, before = [], uses.copy() if node.traits.parts else None
     for each in node.inputs:
-        _name(each, uses if before is None or each is node.inputs[0] else before.copy())
+        nodes += _named(each, uses if before is None or each is node.inputs[0] else before.copy())
     uses[node.name] = count = uses.get(node.name, 0) + 1
     if count > 1:
         node.name = f"{node.name}#{count}"
+    nodes.append(node)
+    return nodes

@@ -18,15 +18,8 @@ class Site(NamedTuple):
     life: Lifetime
     blame: Blame
     pipeline: Lifetime  # that of the last stage, which outlasts all passes of the others
-
-    @property
-    def is_nested(self) -> bool:
-        """A pipeline that a stage makes for an item has no statistics but that stage's."""
-        return self.blame.owner is not None
-
-    @property
-    def trace(self) -> Trace | None:
-        return None if self.is_nested else self.commons.trace
+    is_nested: bool  # a pipeline that a stage makes for an item has no statistics of its own
+    trace: Trace | None
 
     def share(self, key: object, make: Callable[[], T]) -> T:
         """Make one thing for all passes of the stage, and of its copies in a rank's parts."""

@@ -55,7 +55,7 @@ class Run(Generic[T_co]):
         self._engine = engine = Engine(
             stage, start.setting, start.position, options.max_buffer_bytes, options.trace, workshop
         )
-        if listings := [node for node in engine.nodes if isinstance(node.stage, ListFiles)]:
+        if listings := [node for node in engine.nodes if type(node.stage) is ListFiles]:
             engine.prepare = partial(start.look_at_files, listings)
         self._stage = stage
         self._start = start

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import os
+import random
 from dataclasses import dataclass, field
 from itertools import islice, takewhile
 from typing import Any
@@ -28,8 +29,13 @@ _ENDLESS = 1 << 32
 _MOST_EMPTIED = 100  # passes in a row that an endless repeat survives
 
 
+_entropy = random.Random()  # not the global one, which programs seed
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_entropy.seed)
+
+
 def new_entropy() -> int:
-    return int.from_bytes(os.urandom(16))
+    return _entropy.getrandbits(128)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -114,7 +114,7 @@ class Indexed(Stage):
 
     @property
     def length(self) -> int:
-        return self.length_from({})
+        return self.length_from({}) if self.views else len(self.data)
 
     def length_from(self, saved: Position) -> int:
         return length_through(rebased(self.views, saved), len(self.data))

@@ -4,6 +4,8 @@ Code that waits is written once, as a coroutine. In a task its waits suspend. In
 they block, so the coroutine never suspends and `block_on` can run it without a loop.
 """
 
+from _thread import RLock  # what `threading.RLock` returns, without the call between
+
 from ._backends import block_on, current_backend, in_anyio_scope, refuse_on_loop
 from ._signal import Signal, wait_for_any
 from ._stop import Stop, Stopped, stoppable, stoppable_while
@@ -11,6 +13,7 @@ from ._turns import check_in, clock, next_check_in, pass_turn, take_turns, time_
 from ._waiters import ThreadWaiter, Waiter, new_waiter, now
 
 __all__ = [
+    "RLock",
     "Signal",
     "Stop",
     "Stopped",

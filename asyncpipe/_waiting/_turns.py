@@ -7,7 +7,7 @@ from contextvars import ContextVar
 
 import anyio.lowlevel
 
-from ._backends import asyncio_loop, current_backend, in_anyio_scope
+from ._backends import asyncio_loop, current_backend, in_anyio_scope, trio_token
 
 TIME_SLICE = 0.001
 
@@ -26,7 +26,9 @@ async def take_turns() -> None:
     """Let other tasks run, and see cancellation, if this one has had its millisecond."""
     if clock() >= time_slice.ends:
         try:
-            if current_backend() is not None:
+            if asyncio_loop() is not None:
+                await asyncio.sleep(0)
+            elif trio_token() is not None:
                 await anyio.lowlevel.checkpoint()
         finally:  # or a caller whose every call is cancelled here would never get further
             time_slice.ends = clock() + TIME_SLICE

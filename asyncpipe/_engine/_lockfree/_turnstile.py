@@ -1,14 +1,13 @@
 """Lets the outcomes of concurrent calls into a queue in the order of their inputs."""
 
 import abc
-import threading
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from types import CoroutineType
 from typing import Any, NamedTuple
 
-from ..._waiting import clock
+from ..._waiting import RLock, clock
 from ._handoff import Handoff
 
 _NOTHING = object()
@@ -48,7 +47,7 @@ class Turnstile(abc.ABC):
         self, outlet: Handoff, first: int, ordered: bool, review: Callable[[Any], None]
     ) -> None:
         self.settled = first  # the inputs before this one have had their turn
-        self.lock = threading.RLock()
+        self.lock = RLock()
         self._outlet = outlet
         self._ordered = ordered
         self._review = review
