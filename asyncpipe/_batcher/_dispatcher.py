@@ -70,7 +70,7 @@ class Dispatcher:
         call.state = WAITING
         call.arrived = self._now()
         self._arrivals.append(call)
-        if self._changed.waiters:
+        if self._changed:
             self._changed.wake_one()
         return True
 
@@ -97,7 +97,7 @@ class Dispatcher:
                 if self._running.is_full():
                     self._crowded.wake_all()
             self._counts.accepted += 1
-        if self._changed.waiters:
+        if self._changed:
             self._changed.wake_one()
 
     def withdraw(self, call: Call) -> None:
@@ -128,9 +128,9 @@ class Dispatcher:
             self._running.batches.append(batch := Batch(calls, now, arrivals[-1]))
             if self._backlog.size:  # another worker takes the rest, or watches the clock for it
                 self._nudges += 1
-                if self._changed.waiters:
+                if self._changed:
                     self._changed.wake_one()
-                if self._crowded.waiters:
+                if self._crowded:
                     self._crowded.wake_all()
         return batch
 
@@ -170,7 +170,7 @@ class Dispatcher:
                 self._counts.model_seconds += now - batch.began
                 if calls:
                     self._running.learn(now - batch.began, len(batch.calls))
-        if self._progress.waiters:
+        if self._progress:
             self._progress.wake_all()
         return unheard
 

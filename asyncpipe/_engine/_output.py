@@ -185,7 +185,7 @@ class Output:
         """A timeout only hurries the reader along, which is in vain while nobody waits for it."""
         reader = None if self._reader is None else self._reader()
         if reader is not None and (after := reader.outlet) is not None:
-            after.demand = demand = after.demand or Signal()
+            after.demand = demand = Signal() if after.demand is None else after.demand
             await wait_for_any(
                 [outlet.readable, demand, after.writable],
                 lambda: outlet.has_news() or reader._is_wanted(after),

@@ -478,11 +478,7 @@ class Pipeline(_stages.Described, Generic[T_co]):
 
     async def to_list(self) -> list[T_co]:
         """Run the pipeline and collect its items."""
-        items = []
-        async with self.open() as run:
-            async for item in run:
-                items.append(item)
-        return items
+        return await self.open()._collect()
 
     def __iter__(self) -> Iterator[T_co]:
         with self.open() as run:

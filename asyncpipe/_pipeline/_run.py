@@ -22,6 +22,8 @@ from .._waiting import (
     new_waiter,
     next_check_in,
     refuse_on_loop,
+    take_turns,
+    time_slice,
 )
 from ._length import known_length, length_from, shortfall
 from ._progress import Progress
@@ -156,6 +158,19 @@ class Run(Generic[T_co]):
     def __repr__(self) -> str:
         state = "new" if self._host is None else "closed" if self._take is not_open else "open"
         return f"<Run of {self._engine.nodes[-1].name!r}, {state}>"
+
+    async def _collect(self) -> list[T_co]:
+        """Run it to its end, taking all that is ready at once."""
+        items: list[T_co] = []
+        async with self:
+            outlet = self._engine.outlet
+            assert outlet is not None
+            while await self._engine.wait(new_waiter):
+                items += outlet.take_up_to(len(outlet.items))
+                if clock() >= time_slice.ends:
+                    await take_turns()
+            self._is_at_end()
+        return items
 
     async def _enter(self, host: Engine | LoopThread) -> None:
         if self._host is not None:

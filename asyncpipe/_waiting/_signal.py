@@ -6,18 +6,15 @@ from collections.abc import Callable, Sequence
 from ._waiters import Waiter, new_waiter
 
 
-class Signal:
+class Signal(OrderedDict[Waiter, bool]):
     """A place where tasks and threads wait for a condition: change the state, then `wake`.
 
-    It needs no lock. A waiter joins `waiters` and then tests its condition, while a waker changes
-    the state and then looks at `waiters`, so at least one of them sees what the other did.
+    It is the ordered set of its waiters, and so true while there are any. It needs no lock, as
+    those operations are atomic. A waiter joins and then tests its condition, while a waker changes
+    the state and then looks for waiters, so at least one of them sees what the other did.
     """
 
-    __slots__ = ("waiters",)
-
-    def __init__(self) -> None:
-        # An ordered set, whose operations are atomic and take constant time.
-        self.waiters: OrderedDict[Waiter, bool] = OrderedDict()
+    __slots__ = ()
 
     async def wait(
         self,
@@ -36,31 +33,31 @@ class Signal:
                     timeout = deadline - waiter.now()
                 if timeout <= 0:
                     return False
-            self.waiters[waiter] = True
+            self[waiter] = True
             try:
                 if not ready():
                     await waiter.sleep(timeout)
             except BaseException:
-                if not self.waiters.pop(waiter, False):
+                if not self.pop(waiter, False):
                     self.wake_one()  # hand on the wake-up that was meant for us
                 raise
-            self.waiters.pop(waiter, False)
+            self.pop(waiter, False)
         return True
 
     def wake_one(self) -> bool:
         """Wake the longest waiter. Return whether there was one."""
-        if not self.waiters:
+        if not self:
             return False
         try:
-            waiter, _ = self.waiters.popitem(last=False)
+            waiter, _ = self.popitem(last=False)
         except KeyError:
             return False
         waiter.wake()
         return True
 
     def wake_all(self) -> None:
-        if self.waiters:
-            for _ in range(len(self.waiters)):
+        if self:
+            for _ in range(len(self)):
                 self.wake_one()
 
 
@@ -70,9 +67,9 @@ async def wait_for_any(signals: Sequence[Signal], ready: Callable[[], object]) -
         waiter = new_waiter()
         try:
             for signal in signals:
-                signal.waiters[waiter] = True
+                signal[waiter] = True
             if not ready():
                 await waiter.sleep(None)
         finally:
             for signal in signals:
-                signal.waiters.pop(waiter, False)
+                signal.pop(waiter, False)

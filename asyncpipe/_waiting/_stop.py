@@ -74,12 +74,12 @@ class _StoppableWaiter(ThreadWaiter):
 
     async def sleep(self, timeout: float | None) -> None:
         stop = self._stop
-        stop.stopping.waiters[self] = True
+        stop.stopping[self] = True
         try:
             if not stop.stopped:
                 await super().sleep(timeout)
         finally:
-            stop.stopping.waiters.pop(self, False)
+            stop.stopping.pop(self, False)
         if not self._was_woken_first:
             stop.check()
 

@@ -26,9 +26,7 @@ async def until_at_rest(run):
             yield from outlets(each)
 
     await until(
-        lambda: all(
-            outlet.writable.waiters for outlet in outlets(root) if not isinstance(outlet, Tap)
-        )
+        lambda: all(outlet.writable for outlet in outlets(root) if not isinstance(outlet, Tap))
     )
 
 

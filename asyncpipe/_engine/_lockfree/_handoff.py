@@ -40,6 +40,18 @@ class Handoff:
     is put. Writers store first and wait afterwards, so they never sit on a finished item.
     """
 
+    error: BaseException | None = None
+    item_bytes = 0.0
+    demand: Signal | None = None  # where a writer waits until a reader finds it empty
+    _wanted_at = -1  # how many had been taken when one last did
+    _measured: tuple[float, int] | None = None  # when the pace was, and at how many items
+    _rate = 0.0
+    _writer = 0  # its thread
+    _filling: Signal | None = None  # where a reader naps
+    _enough = _MOST_ITEMS  # for the one that naps
+    _sleepless_until = 0.0
+    _aborted = False
+
     def __init__(
         self, budget: Budget, least: int, *, fixed: bool = False, writable: Signal | None = None
     ) -> None:
@@ -49,34 +61,23 @@ class Handoff:
         self.low = least - 1  # a waiting writer is woken at this size
         self.closed = False
         self.readable = Signal()
-        self.writable = writable or Signal()
+        self.writable = Signal() if writable is None else writable
         self._budget = budget
         self._fixed = fixed
         self._credit = 0  # items that may be put before the next `review`
         self._born = clock()
-        self._measured = self._born, 0
-        self.error: BaseException | None = None
-        self.item_bytes = 0.0
-        self._rate = 0.0
-        self._writer = 0  # its thread
-        self._filling: Signal | None = None  # where a reader naps
-        self._enough = _MOST_ITEMS  # for the one that naps
-        self._sleepless_until = 0.0
-        self._aborted = False
-        self._wanted_at = -1  # how many had been taken when a reader last found it empty
-        self.demand: Signal | None = None  # where a writer waits for that
 
     def put(self, item: Any) -> bool:
         """Store an item. If this returns true, the writer must `review` before it goes on."""
         self.items.append(item)
-        if self.readable.waiters:
+        if self.readable:
             self.readable.wake_one()
         self._credit -= 1
         return self._credit <= 0
 
     def put_some(self, items: Iterator[Any]) -> bool:
         """`put` until a `review`, or the end of `items`. Return whether there may be more."""
-        append, readers = self.items.append, self.readable.waiters
+        append, readers = self.items.append, self.readable
         count, wanted = 0, max(1, self._credit)
         for count, item in zip(range(1, wanted + 1), items, strict=False):  # noqa: B007
             append(item)
@@ -95,7 +96,7 @@ class Handoff:
         """
         now, size, wanted = clock(), len(self.items), self.least
         self._writer = get_ident()
-        then, given = self._measured
+        then, given = self._measured or (self._born, 0)
         if (elapsed := now - then) > _CHECK_EVERY:
             recent = (self.taken + size - given) / elapsed
             self._rate += (recent - self._rate) * min(1.0, elapsed / _RATE_MEMORY)
@@ -118,7 +119,7 @@ class Handoff:
         self._credit = credit and min(capacity - size, credit, _MOST_UNCHECKED)
         if self._aborted:  # tested last, as `abort` may have come at any point above
             self._let_go()
-        if self._filling is not None and self._filling.waiters:
+        if self._filling:
             if (missing := self._missing()) <= 0:  # or a coarse timer sets the pace
                 self._filling.wake_all()
             else:
@@ -134,7 +135,7 @@ class Handoff:
         """Return the next item, or raise `IndexError` if there is none yet."""
         item = self.items.popleft()
         self.taken += 1
-        if self.writable.waiters and len(self.items) <= self.low:
+        if self.writable and len(self.items) <= self.low:
             self.writable.wake_all()  # a writer that is woken may have nothing more to put
         return item
 
@@ -145,7 +146,7 @@ class Handoff:
         except IndexError:
             pass
         self.taken += len(items)
-        if self.writable.waiters and len(self.items) <= self.low:
+        if self.writable and len(self.items) <= self.low:
             self.writable.wake_all()
         return items
 
@@ -176,7 +177,7 @@ class Handoff:
     def want(self) -> None:
         """Say that a reader is ready for an item."""
         self._wanted_at = self.taken
-        if self.demand is not None:
+        if self.demand:
             self.demand.wake_all()
 
     def is_wanted(self) -> bool:
@@ -203,7 +204,7 @@ class Handoff:
             self._let_go()
         self.readable.wake_all()
         self.writable.wake_all()
-        if self._filling is not None:
+        if self._filling:
             self._filling.wake_all()
 
     def abort(self) -> None:
@@ -224,7 +225,7 @@ class Handoff:
         return min(self._enough, (self.capacity + 1) // 2) - len(self.items)
 
     async def _nap(self, enough: int, seconds: float, waiter_type: Callable[[], Waiter]) -> bool:
-        self._filling = filling = self._filling or Signal()
+        self._filling = filling = Signal() if self._filling is None else self._filling
         self._enough, self._credit = enough, min(self._credit, enough)
         began = clock()
         await filling.wait(lambda: self._missing() <= 0 or self.closed, seconds, waiter_type)

@@ -6,10 +6,8 @@ from ..._waiting import clock
 class Stopwatch:
     """Adds up the time of any number of overlapping activities, finished or not."""
 
-    __slots__ = ("_total", "running")
-
-    def __init__(self) -> None:
-        self._total, self.running = 0.0, 0
+    running = 0
+    _total = 0.0
 
     def change(self, count: int) -> None:
         """Start `count` activities, or end as many if it is negative."""

@@ -75,7 +75,7 @@ class Turnstile(abc.ABC):
         returned a coroutine or was out of turn.
         """
         take, outlet, early = ready.popleft, self._outlet, self._early
-        append, readers = outlet.items.append, outlet.readable.waiters
+        append, readers = outlet.items.append, outlet.readable
         outcome, began = _NOTHING, clock()
         for made in range(_ROUND * _ROUNDS):
             if not made % _ROUND and made and clock() - began > made * pace:
