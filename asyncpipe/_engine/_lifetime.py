@@ -25,11 +25,13 @@ class Lifetime(Stop):
             self.stopping.wake_all()
             self._tell()
             if self._tasks:
-                self.cancel_tasks()
+                for task in tuple(self._tasks):
+                    self._commons.crew.cancel(task)
 
-    def cancel_tasks(self) -> None:
+    def cancel_tasks_soon(self) -> None:
+        """Never at once: a signal handler may have interrupted the call that wakes one."""
         for task in tuple(self._tasks):
-            self._commons.crew.cancel(task)
+            self._commons.crew.call_soon(task.cancel)
 
     def at_stop(self, callback: Callable[[], None]) -> None:
         """Have `callback` called once, at the stop or, if that has come, now."""

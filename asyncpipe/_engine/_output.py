@@ -153,7 +153,7 @@ class Output:
             elif self.maker is not None:
                 self.maker.end()
                 if self.site.node.has_tasks:
-                    self.site.life.cancel_tasks()
+                    self.site.life.cancel_tasks_soon()
 
     def _each(self, outlet: Handoff) -> Iterator[Any]:
         while block_on(self._wait(outlet, None)):

@@ -266,6 +266,8 @@ class Made(_Unindexed):
         return Traits(Runs.ANYWHERE if is_async(self.data) else Runs.IN_THREAD, is_source=False)
 
     async def start(self, here: Here) -> Chunks:
+        if here.is_draining():  # the function may take items from somewhere
+            return
         made = await here.call_anywhere(lambda _: self.data(), ..., 0)
         try:
             stage = stage_for(made)

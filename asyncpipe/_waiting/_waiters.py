@@ -85,8 +85,12 @@ class _AsyncioWaiter:
                 self._loop.call_soon_threadsafe(self._resolve)
 
     def _resolve(self) -> None:
-        if self._future is not None and not self._future.done():
-            self._future.set_result(None)
+        # Not a test of `done`, after which a signal handler could still cancel the sleeper.
+        if self._future is not None:
+            try:  # noqa: SIM105 (`suppress` costs more than the rest)
+                self._future.set_result(None)
+            except asyncio.InvalidStateError:
+                pass
 
 
 class _TrioWaiter:
@@ -137,8 +141,10 @@ class _TrioWaiter:
             self._trio.lowlevel.reschedule(task)
 
     def _abort(self, _raise_cancel: object) -> Any:
-        self._sleeper = None
-        return self._trio.lowlevel.Abort.SUCCEEDED
+        # A signal handler may cancel a task that `_resolve` is in the middle of rescheduling.
+        task, self._sleeper = self._sleeper, None
+        abort = self._trio.lowlevel.Abort
+        return abort.FAILED if task is None else abort.SUCCEEDED
 
 
 class _ThisThread(threading.local):

@@ -1,7 +1,10 @@
 """`run.drain()`: every item is delivered, or is still where it came from."""
 
+import asyncio
+import contextlib
 import itertools
 import signal
+import sys
 import threading
 
 import anyio
@@ -171,3 +174,70 @@ def test_a_signal_handler_may_drain_a_run_that_its_thread_is_waiting_for():
             assert list(run) == [0]
         finally:
             signal.signal(signal.SIGTERM, before)
+
+
+@contextlib.contextmanager
+def interrupted(step, handler):
+    """Call `handler` as a signal would, at one of the block's calls."""
+    steps = itertools.count()
+
+    def profile(frame, event, argument):
+        if event in ("call", "c_return") and next(steps) == step:
+            handler()
+
+    sys.setprofile(profile)
+    try:
+        yield steps
+    finally:
+        sys.setprofile(None)
+
+
+def own_queue():
+    queue = FIFOQueue(1)
+    return queue.enqueue_nowait, queue.dequeue
+
+
+def native_queue():
+    if "trio" not in type(anyio.Event()).__module__:
+        queue = asyncio.Queue()
+        return queue.put_nowait, queue.get
+    send, receive = sys.modules["trio"].open_memory_channel(1)
+    return send.send_nowait, receive.receive
+
+
+@pytest.mark.parametrize("make", [own_queue, native_queue])
+async def test_a_handler_may_drain_in_the_middle_of_the_call_that_wakes_a_source(make):
+    for step in itertools.count():
+        put, get = make()
+
+        async def items(get=get):
+            yield await get()
+
+        async with source(items).open() as run:
+            await anyio.wait_all_tasks_blocked()
+            with interrupted(step, run.drain) as steps:
+                put(0)
+            assert [item async for item in run] in ([], [0])
+        if next(steps) <= step:
+            break
+
+
+async def test_a_handler_may_stop_a_coordinator_in_the_middle_of_an_enqueue():
+    for step in itertools.count():
+        queue = FIFOQueue(1)
+        async with asyncpipe.Coordinator() as coord:
+            coord.start_soon(queue.dequeue, cancel_on_stop=True)
+            await anyio.wait_all_tasks_blocked()
+            with interrupted(step, coord.request_stop) as steps:
+                queue.enqueue_nowait(0)
+        if next(steps) <= step:
+            break
+
+
+async def test_a_source_function_is_not_called_after_a_drain():
+    first, later = FIFOQueue(1), FIFOQueue(1)
+    await later.enqueue(0)
+    async with source(first).chain(source(lambda: [later.dequeue_nowait()])).open() as run:
+        run.drain()
+        assert [item async for item in run] == []
+    assert later.size() == 1
