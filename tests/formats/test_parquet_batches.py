@@ -129,7 +129,7 @@ def test_a_state_is_small_and_knows_its_options(tmp_path, size):
 
 @pytest.mark.parametrize("options", [{}, {"shuffle_rows": 3}, {"cycle_length": 2}], ids=str)
 @pytest.mark.parametrize("size", [2, 4, 100])
-def test_numbers_are_arrays_of_their_own_and_the_rest_are_lists(tmp_path, size, options):
+def test_numbers_are_writable_arrays_and_the_rest_are_lists(tmp_path, size, options):
     table = {
         "small": pa.array(range(4), pa.int8()),
         "half": np.arange(4, dtype=np.float16),
@@ -146,7 +146,18 @@ def test_numbers_are_arrays_of_their_own_and_the_rest_are_lists(tmp_path, size, 
             *(("int8",), ("float16",), ("bool",), ("float32",)),
             *(("uint16", 2, 3), ("float64", 5)),
         ]
-        assert all(each.flags.writeable and each.flags.owndata for each in batch.values())
+        assert all(each.flags.writeable for each in batch.values())
+
+
+@pytest.mark.parametrize("size", [3, 300])
+def test_a_batch_leaves_the_others_alone_and_keeps_few_alive(tmp_path, size):
+    found = []
+    for batch in read_parquet(counted(tmp_path, 1000, 1000), batch_size=size):
+        column = batch["n"]
+        found += column.tolist()
+        column[:] = -1
+        assert column.base is None or column.base.nbytes <= 16 * column.nbytes
+    assert found == list(range(2000))
 
 
 def test_integers_are_a_list_only_in_a_batch_with_a_null(tmp_path):

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from numpy.typing import NDArray
 
 _EXACT_IN_FLOATS = 2**53
+_MOST_KEPT_ALIVE = 16  # times its own size, by an array that is a view
 
 
 class Columns:
@@ -45,7 +46,7 @@ class Columns:
         return Columns(len(order), taken)
 
     def as_batch(self) -> dict[str, Any]:
-        """Give lists, and arrays that own their memory, so that they keep no other rows alive."""
+        """Give lists and writable arrays. No rows may be given twice, as these can be views."""
         return {name: _finished(each) for name, each in self.by_name.items()}
 
 
@@ -95,7 +96,17 @@ def as_column(array: Any) -> Any:
         shape.append(size)
     if any(level.null_count for level in levels):
         return _with_nulls(levels, shape)
-    return array.to_numpy(zero_copy_only=False).reshape(shape)
+    return _as_array(array).reshape(shape)
+
+
+def _as_array(array: Any) -> Any:
+    """pyarrow's own view is read-only, but nothing else will use what it has decoded."""
+    import numpy as np
+
+    view = array.to_numpy(zero_copy_only=False)
+    if view.flags.writeable or view.dtype == bool:
+        return view
+    return np.frombuffer(array.buffers()[1], view.dtype, len(view), array.offset * view.itemsize)
 
 
 def _with_nulls(levels: list[Any], shape: list[int]) -> Any:
@@ -152,4 +163,7 @@ def _listed(column: Any) -> list[Any]:
 def _finished(column: Any) -> Any:
     if type(column) is _WithNulls:
         column = column.tolist() if column.nulls.any() else column.values
-    return column if type(column) is list or column.base is None else column.copy()
+    if type(column) is list:
+        return column
+    is_small = getattr(column.base, "nbytes", 0) > _MOST_KEPT_ALIVE * column.nbytes
+    return column.copy() if is_small or not column.flags.writeable else column

@@ -21,7 +21,7 @@ from ._values import BadValueError, as_list, columns_of
 _BYTES_PER_COLUMN = 1024
 # The footer gives sizes as encoded, and a dictionary can make rows far larger than that.
 _MOST_ROWS = 1024
-_COLUMNS_BYTES, _MOST_ROWS_IN_COLUMNS = 2 * 1024 * 1024, 64 * 1024
+_COLUMNS_BYTES, _MOST_ROWS_IN_COLUMNS = 4 * 1024 * 1024, 64 * 1024
 # pyarrow expands a page whole. Rows that average more than this are refused unread.
 _HARMLESS_BYTES = 16 * 1024 * 1024
 
