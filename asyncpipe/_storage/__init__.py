@@ -9,7 +9,7 @@ from ._failures import DamageError
 from ._file import Entry, File, Ranges, Source, Span
 from ._folders import is_bookkeeping, names_in
 from ._local import local_file
-from ._names import check_patterns, without_secrets
+from ._names import check_patterns, is_url, without_secrets
 from ._read_ahead import FILES_AHEAD
 from ._requests import StoppedError
 from ._storage import Storage, create
@@ -27,6 +27,7 @@ __all__ = [
     "check_patterns",
     "create",
     "is_bookkeeping",
+    "is_url",
     "local_file",
     "names_in",
     "without_secrets",

@@ -2,6 +2,7 @@
 
 import json
 import random
+import sys
 from itertools import islice
 
 import numpy as np
@@ -10,6 +11,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from asyncpipe import CheckpointError, DataError, read_parquet
+from asyncpipe._formats import ParquetColumns
+from asyncpipe._storage import local_file
 
 from ..pipeline.support import read, state_after
 from .parquet_tables import described, random_tables, rows_in, write_all
@@ -227,6 +230,17 @@ def test_a_corrupt_page_costs_the_same_rows_in_batches(tmp_path, options):
     kept = numbers(read_parquet(tmp_path, batch_size=700, on_error="skip", **options))
     assert kept == numbers(read_parquet(tmp_path, on_error="skip", **options))
     assert sorted(kept) == [*range(position), *range(8000, 12_100)]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="an open file cannot be replaced")
+def test_a_file_that_is_replaced_is_not_spliced(tmp_path):
+    path = counted(tmp_path / "old", 6000, row_group_size=3000) / "00.parquet"
+    other = write_all(tmp_path / "new", [{"n": range(1, 6001)}], row_group_size=3000)
+    blocks = ParquetColumns().read(local_file(path))
+    first = next(blocks)
+    (other / "00.parquet").replace(path)
+    rows = rows_in(block.records[0].as_batch() for block in (first, *blocks))
+    assert [row["n"] for row in rows] == list(range(6000))
 
 
 def test_many_bad_rows_in_one_batch_are_not_failures_in_a_row(tmp_path):

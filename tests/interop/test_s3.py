@@ -121,6 +121,16 @@ def test_parquet_and_tfrecords(put, s3):
     assert read(read_tfrecord("s3://data/written.*", **s3)) == [b"record"]
 
 
+def test_a_partitioned_folder(put, s3):
+    pq.write_table(pa.table({"n": [1]}), file := io.BytesIO())
+    for key in ("sales.parquet/k=a%2Fb/0", "sales.parquet/k=c/0", "sales.parquet.old/k=d/0"):
+        put(key, file.getvalue())
+    for marker in ("sales.parquet/_SUCCESS", "sales.parquet/k=c/"):
+        put(marker, b"")
+    for folder in ("s3://data/sales.parquet", "s3://data/sales.parquet/"):
+        assert read(read_parquet(folder, **s3)) == [{"n": 1, "k": "a/b"}, {"n": 1, "k": "c"}]
+
+
 def test_an_object_that_is_replaced_is_not_spliced(put, s3):
     put("live", TEXT * 4)
     with read_lines("s3://data/live", **s3).open(max_buffer_bytes=1_000_000) as run:

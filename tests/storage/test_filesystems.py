@@ -122,13 +122,13 @@ def test_parquet_fetches_only_the_wanted_column(bucket):
     assert bucket.sent < 1.1 * len(data) / 3
 
 
-@pytest.mark.parametrize("bucket", ["blocking"], indirect=True)
 def test_parquet_takes_a_folder_of_a_store(bucket):
     pq.write_table(pa.table({"n": [1]}), buffer := io.BytesIO())
     bucket.files = {"b/a": buffer.getvalue(), "b/_SUCCESS": b""}
     assert read(read_parquet("bucket://b")) == read(read_parquet("bucket://b/")) == [{"n": 1}]
 
 
+@pytest.mark.parametrize("bucket", ["blocking"], indirect=True)
 def test_parquet_of_no_known_size_is_not_taken_for_empty(bucket, monkeypatch):
     info = bucket.info
     monkeypatch.setattr(bucket, "info", lambda path: {**info(path), "size": None})

@@ -5,7 +5,7 @@ import dataclasses
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import repeat
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..._storage import DamageError, File, is_bookkeeping, names_in
 from .._compression import CHUNK
@@ -13,7 +13,7 @@ from .._format import Block, Blocks, Cursor, Format, too_large
 from .._stream import changed, data_error
 from ._columns import Columns, as_column, number_bytes
 from ._partitions import partition_of
-from ._source import Source
+from ._source import CHECKED_BYTES, Source
 from ._table import Group, Rows, Table, groups_in, pyarrow_parquet, read_footer
 from ._values import BadValueError, as_list, columns_of
 
@@ -27,6 +27,14 @@ _HARMLESS_BYTES = 16 * 1024 * 1024
 
 # A row's number, with the records from there on or with what is wrong there.
 _Outcomes = Iterator[tuple[int, list[Any] | str]]
+
+
+class _Step(NamedTuple):
+    """How much to decode at a time."""
+
+    rows: int
+    nbytes: int
+    in_parallel: bool = False
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -54,9 +62,8 @@ class Parquet(Format):
             yield data_error(file, "row", 0, str(error))
             return
         with contextlib.closing(stored):
-            source = Source(stored)
-            # The footer describes all the rest, so it is the end that is checked.
-            tail = source.last(1024)
+            source = Source(stored, file.path)
+            tail = source.last(CHECKED_BYTES)
             check = [len(tail), zlib.crc32(tail)]
             if cursor and check != list(cursor["check"]):
                 raise changed(file)
@@ -74,7 +81,7 @@ class Parquet(Format):
         except DamageError:
             return [0]
         with contextlib.closing(stored):
-            source = Source(stored)
+            source = Source(stored, file.path)
             try:
                 groups = groups_in(read_footer(source))
                 return sorted({group.offset(stored.size) for group in groups})
@@ -102,23 +109,25 @@ class Parquet(Format):
 
     def _read_group(self, table: Table, source: Source, group: Group, row: int) -> _Outcomes:
         cause = f"in rows {group.start} to {group.end - 1}, {too_large(self.max_record_bytes)}"
-        for size, most_bytes in self._steps(table, group):
+        for step in self._steps(table, group):
             try:
-                for rows in _after(table.decode(group, size), row - group.start):
-                    for each in _cut(rows, 2 * most_bytes):
-                        yield from self._convert(table, each, row)
-                        row += each.size
+                decoded = table.decode(group, step.rows, in_parallel=step.in_parallel)
+                with contextlib.closing(decoded):
+                    for rows in _after(decoded, row - group.start):
+                        for each in _cut(rows, 2 * step.nbytes):
+                            yield from self._convert(table, each, row)
+                            row += each.size
                 return
             except Exception as error:
                 cause = source.blame_data(error)
         yield row, cause
 
-    def _steps(self, table: Table, group: Group) -> list[tuple[int, int]]:
-        """The rows and bytes to decode at a time, and any smaller steps to try after a failure."""
+    def _steps(self, table: Table, group: Group) -> list[_Step]:
+        """How to decode a row group, and any more careful ways to go on after a failure."""
         if self._is_too_large(row_bytes := table.row_bytes(group)):
             return []
         most_bytes = max(CHUNK, _BYTES_PER_COLUMN * table.width)
-        return [(min(max(most_bytes // max(row_bytes, 1), 1), _MOST_ROWS), most_bytes)]
+        return [_Step(min(max(most_bytes // max(row_bytes, 1), 1), _MOST_ROWS), most_bytes)]
 
     def _is_too_large(self, row_bytes: int) -> bool:
         return row_bytes > max(self.max_record_bytes, _HARMLESS_BYTES)
@@ -151,15 +160,17 @@ class ParquetColumns(Parquet):
         """The cursor so many rows into a block."""
         return {**cursor, "record": cursor["record"] + rows}
 
-    def _steps(self, table: Table, group: Group) -> list[tuple[int, int]]:
+    def _steps(self, table: Table, group: Group) -> list[_Step]:
         steps = super()._steps(table, group)
         sizes = [number_bytes(kind) for kind in table.types.values()]
         if not steps or None in sizes:
             return steps
         # Whole multiples, so that a corrupt page costs the rows that it costs one by one.
-        small, most_bytes = steps[0][0], max(_COLUMNS_BYTES, 8 * steps[0][1])
+        small, most_bytes = steps[0].rows, max(_COLUMNS_BYTES, 8 * steps[0].nbytes)
         large = min(most_bytes // max(sum(filter(None, sizes)), 1), _MOST_ROWS_IN_COLUMNS)
-        return [(large - large % small, most_bytes), *steps] if large > 2 * small else steps
+        if min(large, group.end - group.start) <= 2 * small:
+            return steps
+        return [_Step(large - large % small, most_bytes, in_parallel=True), *steps]
 
     def _records(self, table: Table, rows: Rows) -> list[Any]:
         return [Columns(rows.size, columns_of(table, rows, as_column))]

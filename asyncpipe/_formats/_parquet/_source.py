@@ -1,16 +1,21 @@
 """A stored file, as pyarrow wants one."""
 
+import contextlib
 import io
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from typing import Any
 
-from ..._storage import Ranges, Span
+from ..._storage import Ranges, Span, is_url
+
+CHECKED_BYTES = 1024  # at the end, since the footer describes all the rest
 
 
 class Source(io.RawIOBase):
     """Remembers a failure of I/O, since pyarrow raises `OSError` for bad data too."""
 
-    def __init__(self, stored: Ranges) -> None:
+    def __init__(self, stored: Ranges, path: str) -> None:
         self.stored, self._offset = stored, 0
+        self.local_path = None if is_url(path) else path
         self._held: dict[Span, bytes] = {}
         self._failure: Exception | None = None
 
@@ -21,6 +26,17 @@ class Source(io.RawIOBase):
 
     def last(self, size: int) -> bytes:
         return self._read_at(max(0, self.stored.size - size), size)
+
+    @contextlib.contextmanager
+    def reopened(self) -> Iterator[Any]:
+        """The local file once more, as one that pyarrow's threads can read without the GIL."""
+        import pyarrow as pa
+
+        tail, size = self.last(CHECKED_BYTES), self.stored.size
+        with pa.OSFile(self.local_path) as native:
+            if native.size() != size or native.read_at(len(tail), size - len(tail)) != tail:
+                raise OSError(f"{self.local_path} has been replaced")
+            yield native
 
     def hold(self, spans: Iterable[Span]) -> None:
         """Keep these bytes, in place of any others, so that to read them twice fetches once."""

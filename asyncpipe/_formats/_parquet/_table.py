@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from itertools import accumulate, repeat
 from typing import Any, NamedTuple
 
@@ -60,7 +60,7 @@ class Table:
         self, source: Source, columns: Sequence[str] | None, constants: Mapping[str, str | None]
     ) -> None:
         self._source, self._metadata = source, read_footer(source)
-        self._file = self._open()
+        self._file = self._open(source)
         schema = self._file.schema_arrow
         types = dict(zip(schema.names, schema.types, strict=True))
         self.constants = {name: value for name, value in constants.items() if name not in types}
@@ -77,7 +77,7 @@ class Table:
                 if leaf.physical_type == "INT96":
                     dated |= owners
         self._dated = sorted(dated)
-        self._in_microseconds: Any = dated and self._open(coerce_int96_timestamp_unit="us")
+        self._in_microseconds: Any = dated and self._open(source, coerce_int96_timestamp_unit="us")
 
     @property
     def width(self) -> int:
@@ -95,10 +95,20 @@ class Table:
         """The bytes that pyarrow will read of a row group."""
         return [_span(group.metadata.column(leaf)) for leaf in self._leaves]
 
-    def decode(self, group: Group, size: int) -> Iterator[Rows]:
-        """Yield a row group, `size` rows at a time."""
+    def decode(self, group: Group, size: int, *, in_parallel: bool) -> Generator[Rows, None, None]:
+        """Yield a row group, `size` rows at a time.
+
+        A failure `in_parallel` may be one of I/O that the source knows nothing of.
+        """
+        if in_parallel and self._source.local_path:
+            with self._source.reopened() as native:
+                yield from self._decode(self._open(native), group, size, use_threads=True)
+        else:
+            yield from self._decode(self._file, group, size, use_threads=False)
+
+    def _decode(self, file: Any, group: Group, size: int, use_threads: bool) -> Iterator[Rows]:
         self._source.hold(self._read_twice(group))
-        batches = self._file.iter_batches(size, [group.number], self._asked, use_threads=False)
+        batches = file.iter_batches(size, [group.number], self._asked, use_threads=use_threads)
         again: Iterator[Any] = repeat(None)
         if self._dated:
             again = self._in_microseconds.iter_batches(
@@ -117,9 +127,9 @@ class Table:
             if f"{chunk.path_in_schema}.".startswith(starts):
                 yield _span(chunk)
 
-    def _open(self, **options: Any) -> Any:
+    def _open(self, file: Any, **options: Any) -> Any:
         return pyarrow_parquet().ParquetFile(
-            self._source,
+            file,
             metadata=self._metadata,
             page_checksum_verification=True,
             buffer_size=_BUFFER_BYTES,  # or it holds whole columns of a row group in memory
