@@ -1,6 +1,7 @@
 """Runs the scenario of one seed, and makes the checks that every scenario must pass."""
 
 import contextlib
+import gc
 import inspect
 import logging
 import random
@@ -166,6 +167,7 @@ def _listening(log):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             yield noise
+            gc.collect(1)  # or a later scenario is blamed for what this one dropped
         noise.extend(str(warning.message) for warning in caught)
     finally:
         sys.unraisablehook, threading.excepthook = hooks
