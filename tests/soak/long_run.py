@@ -31,8 +31,8 @@ STEP = 0.02  # seconds
 SAVE_EVERY = 10  # steps
 SAMPLES = 240
 WARM_UP = 0.2  # of the run
-# By how much the median may rise. Threads and connections come and go with the files.
-ALLOWED = {"MiB": 4, "threads": 2, "descriptors": 4}
+# By how much the median may rise. Dozens of connections come and go with the files.
+ALLOWED = {"MiB": 4, "threads": 1, "descriptors": 16}
 
 
 def a_file(rng):
