@@ -11,7 +11,7 @@ from functools import partial
 
 import anyio
 
-from .._waiting import Signal, Stopped, current_backend, now
+from .._waiting import Signal, Stopped, current_backend, now, uninterrupted
 from ._functions import context_for_thread
 from ._on_asyncio import AsyncioGroup
 from ._on_trio import TrioGroup
@@ -38,11 +38,13 @@ class Crew:
         self._lock = lock
         self._loop_thread: int | None = None
 
+    @uninterrupted
     async def open(self) -> None:
         is_asyncio = current_backend() == "asyncio"
         self.group: Group = AsyncioGroup() if is_asyncio else await TrioGroup().open()
         self._loop_thread, self.is_open = threading.get_ident(), True
 
+    @uninterrupted
     async def close(self) -> None:
         """Refuse new members, and end the tasks. Even if it is cancelled, it waits for those."""
         with self._lock:
@@ -78,6 +80,7 @@ class Crew:
         if self._loop_thread is not None:
             self.group.call_soon(action)
 
+    @uninterrupted
     def start_task(self, run: AsyncAction, name: str, owner: Owner | None = None) -> Task:
         with self._lock:
             self.require_open()
@@ -89,16 +92,19 @@ class Crew:
                 self.group.call_soon(partial(self.group.spawn, task))
         return task
 
+    @uninterrupted
     def cancel(self, task: Task) -> None:
         """`task.cancel`, from any thread."""
         task.cancelled = True
         self.on_loop(task.cancel)
 
+    @uninterrupted
     def cancel_tasks(self, *, for_good: bool = False) -> None:
         """On the loop, cancel every task."""
         for task in tuple(self.tasks):
             task.cancel_for_good() if for_good else task.cancel()
 
+    @uninterrupted
     def start_thread(self, run: Callable[[], object], name: str) -> threading.Thread:
         # A daemon, so that one stuck in user code does not hold up the interpreter's exit.
         thread = threading.Thread(
@@ -154,6 +160,7 @@ class Crew:
                 return False
         return self.is_idle()
 
+    @uninterrupted
     async def wind_down(self, grace: float) -> None:
         """The owner is interrupted: cancel the tasks, and give every member `grace` seconds."""
         self.cancel_tasks()

@@ -8,12 +8,20 @@ from collections.abc import Awaitable, Callable
 from contextvars import copy_context
 from typing import Any, Self, TypeVar
 
+from .._waiting import interruptible, tell_trio, uninterrupted
 from ._task import AsyncAction, Owner, Task, timed_out, trio_task
 
 T = TypeVar("T")
 
 
+@interruptible
+async def _act(action: AsyncAction) -> None:
+    await action()
+
+
 class TrioTask(Task):
+    takes_ctrl_c = True
+
     def __init__(self, action: AsyncAction, name: str, owner: Owner, trio: Any) -> None:
         super().__init__(action, name, owner)
         self._trio = trio
@@ -21,12 +29,13 @@ class TrioTask(Task):
         self._scope = trio.CancelScope(shield=True)
         self._cleanup = trio.CancelScope()  # entered now, as a generator's scopes may lie between
 
+    @uninterrupted
     async def live(self) -> None:
         trio_task.set(self)
         self._host = self._trio.lowlevel.current_task()
         try:
             with self._scope, self._cleanup:
-                await self._action()
+                await _act(self._action)
         except BaseException as error:
             self._owner.on_task_end(self, error)
         else:
@@ -59,6 +68,7 @@ class TrioTask(Task):
 
 class TrioGroup:
     def __init__(self) -> None:
+        tell_trio()
         self._trio = trio = sys.modules["trio"]
         self._token = trio.lowlevel.current_trio_token()
         self._context = copy_context()
@@ -78,9 +88,11 @@ class TrioGroup:
         with contextlib.suppress(self._trio.RunFinishedError):
             self._token.run_sync_soon(self._context.run, action)
 
+    @uninterrupted
     def call_later(self, delay: float, action: Callable[[], object]) -> Callable[[], None]:
         scope = self._trio.CancelScope()
 
+        @uninterrupted
         async def wait_and_call() -> None:
             with scope:
                 await self._trio.sleep(delay)
@@ -99,5 +111,5 @@ class TrioGroup:
         try:
             # No exception is let into the nursery, which would wrap it in a group.
             await self._manager.__aexit__(None, None, None)
-        except BaseExceptionGroup as group:  # a cancellation, or Ctrl-C in the lines around a task
+        except BaseExceptionGroup as group:  # a cancellation, or Ctrl-C
             raise group.exceptions[0] from None

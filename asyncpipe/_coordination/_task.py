@@ -12,7 +12,7 @@ from typing import Any, Protocol, TypeVar
 
 import anyio
 
-from .._waiting import Stopped, current_backend
+from .._waiting import Stopped, current_backend, interruptible, uninterrupted
 
 T = TypeVar("T")
 AsyncAction = Callable[[], Awaitable[object]]
@@ -30,6 +30,8 @@ class Task(abc.ABC):
     It may be cancelled before it starts, which `action` then sees when it first waits. At its end
     it tells its `owner`.
     """
+
+    takes_ctrl_c = False  # whether its loop raises that in whichever task is running
 
     def __init__(self, action: AsyncAction, name: str, owner: Owner) -> None:
         self.cancelled = False
@@ -114,12 +116,15 @@ def _our_task() -> Task | None:
 _send, _throw = types.CoroutineType.send, types.CoroutineType.throw
 
 
+@uninterrupted
 @types.coroutine
 def isolated(call: Awaitable[T], task: Task | None = None) -> Generator[Any, Any, T]:
     """In a crew's task, await `call` as if in a task of its own, at a tenth of the cost."""
-    (task or this_task()).begin_call()
+    task = task or this_task()
+    task.begin_call()
     context = copy_context()
-    steps: Any = call if type(call) is types.CoroutineType else _awaiting(call)
+    is_bare = type(call) is types.CoroutineType and not task.takes_ctrl_c
+    steps: Any = call if is_bare else _awaiting(call)
     resume: Any = _send
     value = None
     try:
@@ -140,6 +145,7 @@ def as_coroutine(call: Awaitable[T]) -> Coroutine[Any, Any, T]:
     return call if isinstance(call, types.CoroutineType) else _awaiting(call)
 
 
+@interruptible
 async def _awaiting(awaitable: Awaitable[T]) -> T:
     return await awaitable
 

@@ -10,7 +10,7 @@ from typing import Any
 import anyio
 
 from .._coordination import context_for_thread
-from .._waiting import Signal, ThreadWaiter, Waiter, current_backend
+from .._waiting import Signal, ThreadWaiter, Waiter, current_backend, uninterrupted
 from ._engine import GRACE, Engine
 
 logger = logging.getLogger("asyncpipe")
@@ -51,6 +51,7 @@ class LoopThread:
                 await self._leave(interrupted=True)
             raise
 
+    @uninterrupted
     async def _leave(self, interrupted: bool) -> None:
         self._interrupted, self._leaving = interrupted, True
         self._changed.wake_all()

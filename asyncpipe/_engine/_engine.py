@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from .._coordination import call_in_thread
-from .._waiting import RLock, Waiter, clock, new_waiter, pass_turn
+from .._waiting import RLock, Waiter, clock, new_waiter, pass_turn, uninterrupted
 from ._commons import Commons
 from ._interface import Order, Setting, Stage
 from ._lockfree import Handoff
@@ -57,6 +57,7 @@ class Engine:
         self._frozen: tuple[Position | None] | None = None  # the position at a drain
         self._watchdog: Watchdog | None = None
 
+    @uninterrupted
     async def __aenter__(self) -> None:
         crew, trace = self._commons.crew, self._commons.trace
         await crew.open()
@@ -75,6 +76,7 @@ class Engine:
             await self.__aexit__(type(error), error, None)
             raise
 
+    @uninterrupted
     async def __aexit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
         """The consumer's own errors are no business of the stages. An interruption is."""
         crew = self._commons.crew
@@ -128,6 +130,7 @@ class Engine:
         if self._commons.trace is not None:
             self._commons.trace.close_soon()
 
+    @uninterrupted
     async def wait(self, waiter_type: Callable[[], Waiter]) -> bool:
         """Wait until the outlet is worth trying again. Return false at the end, or raise."""
         outlet = self.outlet

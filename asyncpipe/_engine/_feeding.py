@@ -6,7 +6,7 @@ import contextlib
 import anyio
 
 from .._coordination import is_unwinding, this_task, uncancelled
-from .._waiting import block_on, clock, stoppable, take_turns, time_slice
+from .._waiting import block_on, clock, stoppable, take_turns, time_slice, uninterrupted
 from ._lockfree import Handoff
 from ._making import LoopMaker, Maker
 from ._site import Site
@@ -76,6 +76,7 @@ async def _pause(site: Site, outlet: Handoff) -> None:
     await take_turns()
 
 
+@uninterrupted
 async def _pause_within_scopes(
     site: Site, outlet: Handoff, has_answered: bool
 ) -> asyncio.CancelledError | None:

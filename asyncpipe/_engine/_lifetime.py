@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from .._coordination import AsyncAction, Task, is_unwinding
-from .._waiting import Stop, Stopped, stoppable
+from .._waiting import Stop, Stopped, stoppable, uninterrupted
 from ._commons import Commons
 from ._plan import Node
 
@@ -18,6 +18,7 @@ class Lifetime(Stop):
         self._tasks: set[Task] = set()
         self._at_stop: list[Callable[[], None]] = []
 
+    @uninterrupted
     def stop(self) -> None:
         """Wake the threads, cancel the tasks, and tell whoever has asked."""
         if not self.stopped:
@@ -65,6 +66,7 @@ class Lifetime(Stop):
                 raise
             raise Stopped from None
 
+    @uninterrupted
     def start_task(self, run: AsyncAction) -> None:
         crew = self._commons.crew
         try:

@@ -7,6 +7,7 @@ they block, so the coroutine never suspends and `block_on` can run it without a 
 from _thread import RLock  # what `threading.RLock` returns, without the call between
 
 from ._backends import block_on, current_backend, in_anyio_scope, refuse_on_loop
+from ._interrupts import interruptible, tell_trio, uninterrupted
 from ._signal import Signal, wait_for_any
 from ._stop import Stop, Stopped, stoppable, stoppable_while
 from ._turns import check_in, clock, next_check_in, pass_turn, take_turns, time_slice
@@ -24,6 +25,7 @@ __all__ = [
     "clock",
     "current_backend",
     "in_anyio_scope",
+    "interruptible",
     "new_waiter",
     "next_check_in",
     "now",
@@ -32,6 +34,8 @@ __all__ = [
     "stoppable",
     "stoppable_while",
     "take_turns",
+    "tell_trio",
     "time_slice",
+    "uninterrupted",
     "wait_for_any",
 ]

@@ -3,6 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 
+from ._interrupts import uninterrupted
 from ._waiters import Waiter, new_waiter
 
 
@@ -44,6 +45,7 @@ class Signal(OrderedDict[Waiter, bool]):
             self.pop(waiter, False)
         return True
 
+    @uninterrupted
     def wake_one(self) -> bool:
         """Wake the longest waiter. Return whether there was one."""
         if not self:
@@ -55,6 +57,7 @@ class Signal(OrderedDict[Waiter, bool]):
         waiter.wake()
         return True
 
+    @uninterrupted
     def wake_all(self) -> None:
         if self:
             for _ in range(len(self)):

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 from ._backends import asyncio_loop, trio_token
+from ._interrupts import uninterrupted
 from ._turns import TIME_SLICE, clock, next_check_in, see_cancellation, time_slice
 
 
@@ -105,6 +106,7 @@ class _TrioWaiter:
     def now(self) -> float:
         return float(self._trio.current_time())
 
+    @uninterrupted
     async def sleep(self, timeout: float | None) -> None:
         lowlevel = self._trio.lowlevel
         if timeout is not None:
@@ -122,6 +124,7 @@ class _TrioWaiter:
                 self._sleeper = None
         time_slice.ends = clock() + TIME_SLICE
 
+    @uninterrupted
     def wake(self) -> None:
         lowlevel = self._trio.lowlevel
         try:  # a signal handler may run within the sleeper, just before that suspends

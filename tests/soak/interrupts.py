@@ -1,9 +1,12 @@
 """Ctrl-C comes at any moment while the main thread reads a pipeline, with or without a loop."""
 
+import contextlib
 import queue
 import signal
+import sys
 import threading
 import time
+import warnings
 
 import anyio
 
@@ -11,25 +14,37 @@ from .pipelines import an_exact_case
 from .scenario import through_json
 
 
-class Finger:
-    """Sends one SIGINT, a `delay` after the first `press`."""
+@contextlib.contextmanager
+def ctrl_c(delay):
+    """Yield a function. A `delay` after its first call, the main thread gets a SIGINT."""
+    presses, is_due = queue.SimpleQueue(), [True]  # no signal can cut a `put` short
 
-    def __init__(self, delay):
-        self._delay, self._presses = delay, queue.SimpleQueue()  # whose `put` no signal can cut
-        self._thread = threading.Thread(target=self._wait, daemon=True)
-        self._thread.start()
+    def press():
+        if is_due:
+            presses.put(is_due.pop())
 
-    def press(self):
-        self._presses.put(True)
-
-    def lift(self):
-        self._presses.put(False)
-        self._thread.join()
-
-    def _wait(self):
-        if self._presses.get():
-            time.sleep(self._delay)
+    def send():
+        while presses.get():
+            time.sleep(delay)
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+    def press_again_if_lost(event):  # as Python loses it in any finalizer
+        presses.put(True) if event.exc_type is KeyboardInterrupt else hook(event)
+
+    # It may come between a call and its `await`, in any program.
+    warnings.filterwarnings("ignore", "coroutine .* was never awaited")
+    hook, sys.unraisablehook = sys.unraisablehook, press_again_if_lost
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    (finger := threading.Thread(target=send, daemon=True)).start()
+    try:
+        with contextlib.suppress(KeyboardInterrupt):
+            yield press
+    finally:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        presses.put(False)
+        finger.join()
+        signal.signal(signal.SIGINT, usual)
+        sys.unraisablehook = hook
 
 
 def press_ctrl_c(scenario):
@@ -43,7 +58,7 @@ def press_ctrl_c(scenario):
         with run:
             while True:
                 if len(found) == min(count, len(expected)):
-                    finger.press()
+                    press()
                 if (x := next(run, None)) is None:
                     time.sleep(1e-3)
                 else:
@@ -53,21 +68,14 @@ def press_ctrl_c(scenario):
         async with run:
             while True:
                 if len(found) == min(count, len(expected)):
-                    finger.press()
+                    press()
                 if (x := await anext(run, None)) is None:
                     await anyio.sleep(1e-3)
                 else:
                     found.append(x)
 
-    usual, finger = signal.signal(signal.SIGINT, signal.default_int_handler), Finger(delay)
-    try:
+    with ctrl_c(delay) as press:
         consume() if form == "with" else scenario.run(consume_on_loop)
-    except KeyboardInterrupt:
-        pass
-    finally:
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
-        finger.lift()
-        signal.signal(signal.SIGINT, usual)
     assert found == expected[: len(found)], f"{found}, not {expected}"
     with case.build(1).open(state=through_json(run.state_dict())) as again:
         rest = list(again)
