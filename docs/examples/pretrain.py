@@ -12,6 +12,7 @@ Kill it whenever you like: it goes on from its last checkpoint, and loses or rep
 import argparse
 import json
 import shutil
+import statistics
 from pathlib import Path
 from pydoc_data.topics import topics
 
@@ -127,12 +128,14 @@ def train(folder, corpus, steps, save_every):
         done = restore(folder, model, optimizer, loader)
         if rank == 0:
             print(f"starting after step {done}, on {ranks} ranks", flush=True)
+        losses = []
         for step, batch in enumerate(loader, done + 1):
-            loss = train_step(model, optimizer, batch)
+            losses.append(train_step(model, optimizer, batch))
             if step % save_every == 0 or step == steps:
                 save(folder, step, model, optimizer, loader)
                 if rank == 0:
-                    print(f"step {step:5}  loss {loss:.3f}", flush=True)
+                    print(f"step {step:5}  loss {statistics.mean(losses):.3f}", flush=True)
+                losses.clear()
 
 
 def main():
