@@ -1,8 +1,11 @@
 """What ranks ask of a server under `shard(parts=)`."""
 
+import io
+import tarfile
+
 import pytest
 
-from asyncpipe import read_lines
+from asyncpipe import read_lines, read_tar
 
 from .support import LINES, TEXT, read
 
@@ -22,6 +25,21 @@ def test_a_rank_asks_nothing_about_the_files_that_are_dealt_to_others(serve):
     assert read(pipe) == list(map(str, range(1, 16, 2)))
     asked = [(request.method, request.name) for request in server.requests]
     assert sorted(asked) == sorted(("GET", f"{n}.txt") for n in range(1, 16, 2))
+
+
+def test_eight_ranks_fetch_each_tar_file_once(serve):
+    def archive(number):
+        with io.BytesIO() as data:
+            with tarfile.open(fileobj=data, mode="w") as tar:
+                tar.addfile(tarfile.TarInfo(f"{number}.txt"))
+            return data.getvalue()
+
+    files = {f"{n}.tar": archive(n) for n in range(32)}
+    server = serve(files)
+    pipe = read_tar(f"{server.url}/{{0..31}}.tar")
+    keys = [each["__key__"] for n in range(8) for each in read(pipe.shard(8, n, parts=8))]
+    assert sorted(map(int, keys)) == list(range(32))
+    assert server.sent < 1.1 * sum(map(len, files.values()))
 
 
 def test_the_parts_of_a_rank_share_one_listing(serve):
