@@ -8,21 +8,21 @@ import anyio
 from .._coordination import is_unwinding, this_task, uncancelled
 from .._waiting import block_on, clock, stoppable, take_turns, time_slice, uninterrupted
 from ._lockfree import Handoff
-from ._making import LoopMaker, Maker
+from ._making import LoopMaker, ThreadMaker
 from ._site import Site
 
 
-def start_feeding(site: Site, maker: Maker, outlet: Handoff) -> None:
+def start_feeding(site: Site, maker: LoopMaker | ThreadMaker, outlet: Handoff) -> None:
     if isinstance(maker, LoopMaker):
         site.life.start_task(lambda: _feed_in_task(site, maker, outlet))
     else:
         site.life.start_thread(lambda: _feed_in_thread(site, maker, outlet))
 
 
-def _feed_in_thread(site: Site, maker: Maker, outlet: Handoff) -> None:
+def _feed_in_thread(site: Site, maker: ThreadMaker, outlet: Handoff) -> None:
     try:
         if (items := block_on(maker.next_chunk())) is not None:
-            while not outlet.closed and outlet.put_some(items):
+            while not outlet.closed and outlet.put_some(items, maker.at_hand()):
                 if outlet.is_full():
                     block_on(outlet.wait_for_room())
         outlet.close()

@@ -67,10 +67,12 @@ class Maker(abc.ABC):
 class ThreadMaker(Maker):
     """Here a wait simply blocks, so all the items are one lazy chunk."""
 
+    _listed: Iterator[Any] = iter(())
+
     def __init__(self, site: Site, generator: Any, close_inputs: Callable[[], None]) -> None:
         super().__init__(site, generator, close_inputs)
         if type(generator) is AsyncGeneratorType:
-            generator = chain.from_iterable(_without_loop(generator))
+            generator = chain.from_iterable(map(self._begin, _without_loop(generator)))
         self._meter = Meter()
         self._trace = site.trace
         self.items = self._meter.measure(generator, self._on_sample, lambda: block_on(self._end()))
@@ -90,8 +92,17 @@ class ThreadMaker(Maker):
         self._meter.end()
 
     async def finish(self) -> None:
-        self.items = iter(())
+        self.items = self._listed = iter(())
         await super().finish()
+
+    def at_hand(self) -> int:
+        """How many of the next items have been made already."""
+        return length_hint(self._listed)
+
+    def _begin(self, chunk: Iterable[Any]) -> Iterable[Any]:
+        if type(chunk) is list:
+            chunk = self._listed = iter(chunk)
+        return chunk
 
     def _on_sample(self, began: float, ended: float, work: float) -> None:
         self._site.node.worked += work

@@ -10,7 +10,7 @@ from typing import Any, Self
 from .._waiting import Signal, block_on, clock, take_turns, wait_for_any
 from ._feeding import start_feeding
 from ._lockfree import Handoff, Stopwatch, Tap, waits
-from ._making import LoopMaker, Maker, ThreadMaker
+from ._making import LoopMaker, ThreadMaker
 from ._positions import Bookmark, Position
 from ._site import Site
 
@@ -30,7 +30,7 @@ class Output:
         is_read_on_loop: bool,
     ) -> None:
         self.outlet: Handoff | None = None
-        self.maker: Maker | None = None
+        self.maker: LoopMaker | ThreadMaker | None = None
         self.site = site
         self.first = bookmark.marked
         self.bookmark = bookmark

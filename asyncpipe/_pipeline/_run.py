@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
@@ -33,6 +33,9 @@ T_co = TypeVar("T_co", covariant=True)
 
 logger = logging.getLogger("asyncpipe")
 
+# Once so many reads have come within one time slice, only one in so many looks at the clock.
+_BURST = 64
+
 
 class Options(NamedTuple):
     """Those of `Pipeline.open` that say how a run works, and not where it begins."""
@@ -50,6 +53,9 @@ class Run(Generic[T_co]):
     read loses nothing. Synchronous code uses `with` and `for`. Leaving the block stops every
     stage and discards what was read ahead.
     """
+
+    _burst: Iterable[T_co] = ()
+    _streak = 0
 
     def __init__(
         self, stage: Stage, start: Start, options: Options, workshop: Workshop | None = None
@@ -101,8 +107,18 @@ class Run(Generic[T_co]):
         return self
 
     async def __anext__(self) -> T_co:
+        try:
+            for item in self._burst:
+                return item
+        except IndexError:
+            pass
         if clock() >= next_check_in():
+            self._streak = 0
             await check_in()
+        elif self._streak < _BURST:
+            self._streak += 1
+        elif (outlet := self._engine.outlet) and len(outlet.items) > _BURST and not self._progress:
+            self._burst = outlet.burst(_BURST - 1)
         while True:
             try:
                 return self._take()

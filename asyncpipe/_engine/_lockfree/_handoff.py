@@ -6,9 +6,11 @@ the other side, reading the clock, weighing an item.
 """
 
 import contextlib
+import sys
 from collections import deque
 from collections.abc import Awaitable, Callable, Iterator
-from itertools import islice, repeat
+from itertools import compress, islice, repeat
+from operator import length_hint
 from threading import RLock, get_ident
 from typing import Any
 
@@ -51,12 +53,13 @@ class Handoff:
     _enough = _MOST_ITEMS  # for the one that naps
     _sleepless_until = 0.0
     _aborted = False
+    _tickets: Iterator[bool] | None = None  # each item of a burst uses one up
 
     def __init__(
         self, budget: Budget, least: int, *, fixed: bool = False, writable: Signal | None = None
     ) -> None:
         self.items: deque[Any] = deque()
-        self.taken = 0
+        self._taken = 0  # but for those of bursts
         self.least = self.capacity = least
         self.low = least - 1  # a waiting writer is woken at this size
         self.closed = False
@@ -67,6 +70,12 @@ class Handoff:
         self._credit = 0  # items that may be put before the next `review`
         self._born = clock()
 
+    @property
+    def taken(self) -> int:
+        if (tickets := self._tickets) is None:
+            return self._taken
+        return self._taken + sys.maxsize - length_hint(tickets)
+
     def put(self, item: Any) -> bool:
         """Store an item. If this returns true, the writer must `review` before it goes on."""
         self.items.append(item)
@@ -75,8 +84,15 @@ class Handoff:
         self._credit -= 1
         return self._credit <= 0
 
-    def put_some(self, items: Iterator[Any]) -> bool:
-        """`put` until a `review`, or the end of `items`. Return whether there may be more."""
+    def put_some(self, items: Iterator[Any], at_hand: int = 0) -> bool:
+        """`put` until a `review`, or the end of `items`. Return whether there may be more.
+
+        Those that are `at_hand` can neither block nor add to the memory in use, so go in at once.
+        """
+        if at_hand > 1 and (room := self.capacity - len(self.items)) > 1:
+            self.items += islice(items, min(at_hand, room) - 1)
+            self.readable.wake_all()
+            self._credit = 1
         append, readers = self.items.append, self.readable
         count, wanted = 0, max(1, self._credit)
         for count, item in zip(range(1, wanted + 1), items, strict=False):  # noqa: B007
@@ -95,14 +111,14 @@ class Handoff:
         A pace takes a millisecond to measure. Workers get twice `least` until then.
         """
         now, size, wanted = clock(), len(self.items), self.least
-        self._writer = get_ident()
+        self._writer, taken = get_ident(), self.taken
         then, given = self._measured or (self._born, 0)
         if (elapsed := now - then) > _CHECK_EVERY:
-            recent = (self.taken + size - given) / elapsed
+            recent = (taken + size - given) / elapsed
             self._rate += (recent - self._rate) * min(1.0, elapsed / _RATE_MEMORY)
-            if self.taken > _BURST_ITEMS and (age := now - self._born) < _RATE_MEMORY:
-                self._rate = max(self._rate, self.taken / age)  # the average starts too low
-            self._measured = now, self.taken + size
+            if taken > _BURST_ITEMS and (age := now - self._born) < _RATE_MEMORY:
+                self._rate = max(self._rate, taken / age)  # the average starts too low
+            self._measured = now, taken + size
         credit = int(self._rate * _CHECK_EVERY)
         if not self._fixed:
             if of_workers and elapsed <= _CHECK_EVERY and not given:
@@ -134,7 +150,7 @@ class Handoff:
     def take(self) -> Any:
         """Return the next item, or raise `IndexError` if there is none yet."""
         item = self.items.popleft()
-        self.taken += 1
+        self._taken += 1
         if self.writable and len(self.items) <= self.low:
             self.writable.wake_all()  # a writer that is woken may have nothing more to put
         return item
@@ -145,15 +161,22 @@ class Handoff:
             items += map(deque.popleft, repeat(self.items, count))
         except IndexError:
             pass
-        self.taken += len(items)
+        self._taken += len(items)
         if self.writable and len(self.items) <= self.low:
             self.writable.wake_all()
         return items
 
+    def burst(self, count: int) -> Iterator[Any]:
+        """`take` so many, lazily and without a call of Python's. It wakes no writer."""
+        tickets = repeat(True, sys.maxsize)
+        if self._tickets is None:
+            self._tickets = tickets
+        return compress(map(deque.popleft, repeat(self.items, count)), self._tickets)
+
     def give_back(self, item: Any) -> None:
         """Undo the last `take`."""
         self.items.appendleft(item)
-        self.taken -= 1
+        self._taken -= 1
 
     def wait_for_item(
         self,
@@ -177,6 +200,8 @@ class Handoff:
     def want(self) -> None:
         """Say that a reader is ready for an item."""
         self._wanted_at = self.taken
+        if self._tickets is not None:
+            self.writable.wake_all()  # in case a burst took the last
         if self.demand:
             self.demand.wake_all()
 
