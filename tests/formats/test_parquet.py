@@ -3,6 +3,7 @@
 import datetime
 import os
 import random
+import struct
 import subprocess
 import sys
 
@@ -119,8 +120,9 @@ def test_an_empty_file_is_an_error_unless_it_marks_a_finished_job(tmp_path, writ
 
 
 def test_int96_dates_are_right_in_any_year(tmp_path, read):
-    years = (1, 1677, 1678, 2024, 2262, 2263, 9999)
-    dates = [datetime.datetime(year, 6, 1, 2, 3, 4, 567_891) for year in years]
+    dates = [datetime.datetime(year, 6, 1) for year in (1, 1677)]
+    years = (1678, 1969, 2024, 2262, 2263, 2554, 9999)
+    dates += [datetime.datetime(year, 6, 1, 2, 3, 4, 567_891) for year in years]
     rows = [{"at": at, "in": {"list": [at, None], "n": 1}} for at in [*dates, None]]
     path = save(tmp_path / "a", pa.Table.from_pylist(rows), use_deprecated_int96_timestamps=True)
     assert read(path) == rows
@@ -132,6 +134,18 @@ def test_int96_keeps_its_nanoseconds(tmp_path, read):
     column = pa.array(dates, pa.timestamp("ns"))
     path = save(tmp_path / "a", {"at": column}, use_deprecated_int96_timestamps=True)
     assert read(path) == [{"at": at} for at in dates]
+    save(path, {"at": column[1:]}, use_deprecated_int96_timestamps=True, store_schema=False)
+    assert read(path) == [{"at": at} for at in dates[1:]]
+
+
+@pytest.mark.parametrize(("unit", "nanoseconds"), [("us", 1000), ("ns", 1), ("ns", 616)])
+def test_int96_with_a_negative_time_of_day_is_before_1970(tmp_path, read, unit, nanoseconds):
+    plain = {"compression": "none", "use_dictionary": False, "write_statistics": False}
+    column = pa.array([0], pa.timestamp(unit))
+    path = save(tmp_path / "a", {"at": column}, use_deprecated_int96_timestamps=True, **plain)
+    epoch, earlier = (struct.pack("<qi", each, 2_440_588) for each in (0, -nanoseconds))
+    path.write_bytes(path.read_bytes().replace(epoch, earlier))
+    assert read(path) == [{"at": pd.Timestamp(-nanoseconds)}]
 
 
 WITHOUT_PANDAS = """

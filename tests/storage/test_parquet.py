@@ -56,7 +56,7 @@ def test_a_failure_of_the_server_is_not_skipped_in_batches(serve):
 
 def test_int96_is_fetched_once(serve):
     rng = random.Random(0)
-    dates = [datetime.datetime.min + datetime.timedelta(rng.random() * 3e6) for _ in range(8000)]
+    dates = [datetime.datetime.max - datetime.timedelta(rng.random() * 3e6) for _ in range(8000)]
     data = parquet({"at": dates}, use_deprecated_int96_timestamps=True, row_group_size=3000)
     server = serve({"a": data})
     assert [row["at"] for row in read_parquet(f"{server.url}/a", columns=["at"])] == dates

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import base64
 import io
+import re
 from collections import Counter
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from itertools import accumulate, repeat
@@ -76,8 +78,10 @@ class Table:
                 self._leaves.append(number)
                 if leaf.physical_type == "INT96":
                     dated |= owners
-        self._dated = sorted(dated)
-        self._in_microseconds: Any = dated and self._open(source, coerce_int96_timestamp_unit="us")
+        self._dated = sorted(dated and dated - _written_as_nanoseconds(self._metadata))
+        self._in_microseconds: Any = self._dated and self._open(
+            source, coerce_int96_timestamp_unit="us"
+        )
 
     @property
     def width(self) -> int:
@@ -158,6 +162,17 @@ def groups_in(footer: Any) -> Iterator[Group]:
         start, end = end, end + group.num_rows
         if end != start:
             yield Group(number, start, end, group)
+
+
+def _written_as_nanoseconds(footer: Any) -> set[str]:
+    """The columns that Arrow's own schema, if the file has one, shows to be too near to wrap."""
+    import pyarrow as pa
+
+    if not (stored := (footer.metadata or {}).get(b"ARROW:schema")):
+        return set()
+    schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(stored)))
+    kinds = {field.name: str(field.type) for field in schema}
+    return {name for name in kinds if set(re.findall(r"timestamp\[(\w+)", kinds[name])) == {"ns"}}
 
 
 def _span(chunk: Any) -> Span:

@@ -1,6 +1,6 @@
 """Arrow data as Python values."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 from typing import Any
 
@@ -9,6 +9,7 @@ from ._table import Rows, Table
 # What nanoseconds in 64 bits can hold.
 _EARLIEST = datetime(1677, 9, 21, 0, 12, 43, 145224, UTC)
 _LATEST = datetime(2262, 4, 11, 23, 47, 16, 854775, UTC)
+_EPOCH_WRAPPED = datetime(2554, 7, 21, 23, 34, 33, 709552, UTC)
 
 
 class BadValueError(Exception):
@@ -46,15 +47,30 @@ def _by_name(batch: Any) -> dict[str, Any]:
 
 
 def _dates(in_nanoseconds: Any, in_microseconds: Any) -> list[Any]:
-    pairs = zip(in_nanoseconds, in_microseconds.to_pylist(), strict=True)
-    return [coarse if _is_far(coarse) else fine.as_py() for fine, coarse in pairs]
+    def has_wrapped(row: int, coarse: Any) -> bool:
+        far = [each for each in _dates_in(coarse) if not _EARLIEST <= each <= _LATEST]
+        if not far or not all(_LATEST < each < _EPOCH_WRAPPED for each in far):
+            return bool(far)
+        # Older pyarrow wrote a negative time of day before 1970, and then it is the microseconds
+        # that wrap. Since 2**64 is no multiple of 1000, only the true date comes out whole.
+        try:
+            in_nanoseconds.take([row]).cast(in_microseconds.type)
+        except (ValueError, NotImplementedError):
+            return True
+        return False
+
+    return [
+        coarse if has_wrapped(row, coarse) else in_nanoseconds[row].as_py()
+        for row, coarse in enumerate(in_microseconds.to_pylist())
+    ]
 
 
-def _is_far(value: Any) -> bool:
+def _dates_in(value: Any) -> Iterator[datetime]:
     if isinstance(value, datetime):
-        return not _EARLIEST <= value.replace(tzinfo=value.tzinfo or UTC) <= _LATEST
-    inner = list(value.values()) if isinstance(value, dict) else value
-    return isinstance(inner, list | tuple) and any(map(_is_far, inner))
+        yield value.replace(tzinfo=value.tzinfo or UTC)
+    elif isinstance(value, dict | list | tuple):
+        for each in value.values() if isinstance(value, dict) else value:
+            yield from _dates_in(each)
 
 
 def _fault(error: Exception) -> str:
