@@ -63,6 +63,17 @@ async def test_join_can_time_out_and_a_call_under_way_may_finish():
 
 
 @on_virtual_time
+async def test_every_task_that_joins_a_looper_is_woken_at_its_end():
+    async with Coordinator() as coord, anyio.create_task_group() as group:
+        looper = Looper.loop(coord, None, anyio.sleep, args=[50])
+        for _ in range(3):
+            group.start_soon(looper.join, 1000)
+        await anyio.sleep(1)
+        coord.request_stop()
+    assert anyio.current_time() == 50
+
+
+@on_virtual_time
 async def test_a_stuck_looper_is_a_laggard_under_its_name():
     with pytest.raises(LaggardsError, match="saver"):
         async with Coordinator() as coord:

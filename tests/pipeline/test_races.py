@@ -296,3 +296,24 @@ async def test_a_call_that_fails_while_the_block_is_left_is_logged(options, capl
         run._engine.stop()
         release.set()
     assert "KeyError" in caplog.text
+
+
+@pytest.mark.asyncio_only
+@pytest.mark.parametrize("turns", range(5))
+async def test_a_reader_that_is_cancelled_as_it_is_woken_leaves_the_item_to_the_next(turns):
+    async def pass_turns(count):
+        for _ in range(count):
+            await asyncio.sleep(0)
+
+    queue = asyncpipe.FIFOQueue(1)
+    async with asyncpipe.source(queue).open() as run:
+        readers = []
+        for _ in range(2):
+            readers.append(asyncio.ensure_future(anext(run)))
+            await pass_turns(10)
+        queue.enqueue_nowait("item")
+        await pass_turns(turns)
+        served = readers[1] if readers[0].cancel() else readers[0]
+        assert await asyncio.wait_for(served, 30) == "item"
+        readers[1].cancel()
+        await asyncio.wait(readers)

@@ -1,6 +1,5 @@
 """A run is drained, by its reader, another task or a thread, at any moment."""
 
-import contextlib
 from collections import Counter
 
 import anyio
@@ -8,6 +7,7 @@ import anyio
 import asyncpipe
 from asyncpipe import source
 
+from ..helpers import notes
 from .pipelines import an_exact_case
 from .scenario import in_thread, moment, pause, read, read_all, through_json
 
@@ -81,9 +81,13 @@ async def read_and_drain(scenario, run):
     async with run, anyio.create_task_group() as group:
         found += await read(run, count)
         await drain_later() if who == "reader" else group.start_soon(drain_later)
-        with contextlib.suppress(StopAsyncIteration):
+        try:
             while True:
                 await (scenario.impatiently(rng, read_one) if who == "reader" else read_one())
+        except StopAsyncIteration:
+            pass
+        except KeyError as error:  # as it would be if the source had ended there
+            assert bounds and "every item of this pass was skipped" in notes(error)
     return found, bounds
 
 

@@ -24,6 +24,7 @@ from . import (
     processes,
     queues,
     ranks,
+    readers,
     retrying,
     servers,
 )
@@ -33,7 +34,8 @@ HANG = 20  # seconds
 
 # In a thousand. Those that cost more come up less often.
 WORKLOADS = {
-    pipelines.read_in_legs: 200,
+    pipelines.read_in_legs: 160,
+    readers.share_a_run: 40,
     draining.drain_a_queue: 120,
     draining.drain_and_resume: 60,
     retrying.call_a_flaky_service: 120,

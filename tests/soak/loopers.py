@@ -1,5 +1,7 @@
 """Loopers in tasks and threads run until a failure, a stop or a cancellation."""
 
+import anyio
+
 import asyncpipe
 
 from .scenario import InjectedError, in_thread, moment, pause
@@ -58,8 +60,9 @@ async def run_loopers(scenario):
                 if ending == "thread":
                     await in_thread(coord.request_stop)
                 if ending != "leave":
-                    for looper in loopers:
-                        await looper.join()
+                    async with anyio.create_task_group() as group:
+                        for looper in 2 * loopers:
+                            group.start_soon(looper.join)
         except InjectedError as error:
             scenario.caught(error)
             failures.append(error)

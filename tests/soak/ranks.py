@@ -3,6 +3,7 @@
 import gzip
 import tempfile
 from collections import Counter
+from itertools import zip_longest
 from pathlib import Path
 
 import asyncpipe
@@ -64,6 +65,13 @@ async def move_parts(scenario, whole, total, most_parts):
     alone = [whole.shard(parts, number, parts=parts, each=each) for number in range(parts)]
     unbroken = [await read_all(pipe, epoch=epoch) for pipe in alone]
     assert Counter(x for part in unbroken for x in part) == Counter(expected), unbroken
+
+    pipe, done = whole.shard(1, 0, parts=parts, each=each), scenario.rng.randrange(8)
+    async with pipe.open(epoch=epoch) as run:
+        found = await read(run, done)
+    found += await read_all(pipe, state=through_json(run.state_dict()))
+    in_turn = [x for turn in zip_longest(*unbroken) for x in turn if x is not None]
+    assert found == in_turn, f"{found}, resumed at {done}, is not {unbroken} in turn"
 
     state, found = {}, []
     for is_last in False, False, True:

@@ -1,12 +1,15 @@
-"""The first few hundred scenarios of the soak. `python -m tests.soak` runs ten thousand."""
+"""The first few scenarios of each kind. `python -m tests.soak` runs ten thousand."""
+
+import itertools
 
 import pytest
 
-from .harness import run_scenario
+from .harness import KINDS, WORKLOADS, kind_of, run_scenario
 
 
-@pytest.mark.parametrize("first", range(0, 350, 50))
-def test_random_workloads_survive_random_abuse(first):
-    for seed in range(first, first + 50):
+@pytest.mark.parametrize("kind", KINDS)
+def test_random_workloads_survive_random_abuse(kind):
+    seeds = (seed for seed in itertools.count() if kind_of(seed) == kind)
+    for seed in itertools.islice(seeds, 1 + WORKLOADS[KINDS[kind]] // 3):
         if (report := run_scenario(seed)) is not None:
             pytest.fail(report, pytrace=False)
