@@ -68,6 +68,8 @@ class StoredObject(Remote):
         self._fs.invalidate_cache(self._name)
         info = await self._fs._info(self._name)
         check_is_file(info, self.entry.path)
+        if info.get("size") is None:
+            raise OSError(f"the store does not say how large {self.entry.path} is")
         self._see(info["size"], *version_in(info))
         self.entry.learn_size(self.length)
 

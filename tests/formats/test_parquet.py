@@ -138,9 +138,15 @@ def test_int96_keeps_its_nanoseconds(tmp_path, read):
     assert read(path) == [{"at": at} for at in dates[1:]]
 
 
-@pytest.mark.parametrize(("unit", "nanoseconds"), [("us", 1000), ("ns", 1), ("ns", 616)])
-def test_int96_with_a_negative_time_of_day_is_before_1970(tmp_path, read, unit, nanoseconds):
+@pytest.mark.parametrize(
+    ("unit", "nanoseconds", "has_schema"),
+    [("us", 1000, True), ("ns", 616, True), ("us", 1000, False), ("ns", 1, False)],
+)
+def test_int96_with_a_negative_time_of_day_is_before_1970(
+    tmp_path, read, unit, nanoseconds, has_schema
+):
     plain = {"compression": "none", "use_dictionary": False, "write_statistics": False}
+    plain["store_schema"] = has_schema
     column = pa.array([0], pa.timestamp(unit))
     path = save(tmp_path / "a", {"at": column}, use_deprecated_int96_timestamps=True, **plain)
     epoch, earlier = (struct.pack("<qi", each, 2_440_588) for each in (0, -nanoseconds))

@@ -52,17 +52,26 @@ def _dates(in_nanoseconds: Any, in_microseconds: Any) -> list[Any]:
         if not far or not all(_LATEST < each < _EPOCH_WRAPPED for each in far):
             return bool(far)
         # Older pyarrow wrote a negative time of day before 1970, and then it is the microseconds
-        # that wrap. Since 2**64 is no multiple of 1000, only the true date comes out whole.
-        try:
-            in_nanoseconds.take([row]).cast(in_microseconds.type)
-        except (ValueError, NotImplementedError):
-            return True
-        return False
+        # that wrap. Far dates are whole microseconds, so their wrapped nanoseconds give them away.
+        return any(each % 1000 == -(2**64) % 1000 for each in _counts_in(in_nanoseconds[row]))
 
     return [
         coarse if has_wrapped(row, coarse) else in_nanoseconds[row].as_py()
         for row, coarse in enumerate(in_microseconds.to_pylist())
     ]
+
+
+def _counts_in(scalar: Any) -> Iterator[int]:
+    """Yield the timestamps within an Arrow scalar, as numbers."""
+    import pyarrow as pa
+
+    if not scalar.is_valid:
+        return
+    if isinstance(scalar, pa.TimestampScalar):
+        yield scalar.value
+    elif isinstance(scalar, pa.StructScalar | pa.ListScalar):
+        for each in scalar.values() if isinstance(scalar, pa.StructScalar) else scalar.values:
+            yield from _counts_in(each)
 
 
 def _dates_in(value: Any) -> Iterator[datetime]:
