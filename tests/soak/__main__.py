@@ -49,7 +49,8 @@ def main():
             flush=True,
         )
 
-    with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
+    # Forked before any thread starts, which saves each process the imports.
+    with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("fork")) as pool:
         outcomes = pool.map(run_and_time, seeds, chunksize=10)
         for seed, (report, seconds) in zip(seeds, outcomes, strict=True):
             counts[kind := kind_of(seed)] += 1

@@ -34,22 +34,22 @@ HANG = 20  # seconds
 
 # In a thousand. Those that cost more come up less often.
 WORKLOADS = {
-    pipelines.read_in_legs: 160,
+    pipelines.read_in_legs: 130,
     readers.share_a_run: 40,
     draining.drain_a_queue: 120,
-    draining.drain_and_resume: 60,
-    retrying.call_a_flaky_service: 120,
-    loaders.drive_a_loader: 35,
-    ranks.move_parts_of_a_sequence: 10,
-    ranks.move_parts_of_files: 10,
-    ranks.move_a_plain_shard: 10,
-    servers.read_from_a_faulty_server: 13,
+    draining.drain_and_resume: 50,
+    retrying.call_a_flaky_service: 150,
+    loaders.drive_a_loader: 25,
+    ranks.move_parts_of_a_sequence: 8,
+    ranks.move_parts_of_files: 8,
+    ranks.move_a_plain_shard: 7,
+    servers.read_from_a_faulty_server: 10,
     interrupts.press_ctrl_c: 50,
     queues.share_a_queue: 90,
-    queues.chain_runners: 70,
+    queues.chain_runners: 90,
     loopers.run_loopers: 100,
     batchers.call_a_batcher: 80,
-    batchers.miss_deadlines: 30,
+    batchers.miss_deadlines: 40,
     processes.kill_a_worker: 2,
 }
 KINDS = {workload.__name__: workload for workload in WORKLOADS}
