@@ -68,6 +68,8 @@ class Engine:
             if trace is not None:
                 await call_in_thread(crew, trace.create, "asyncpipe setup")
                 crew.start_thread(trace.write, "asyncpipe trace")
+            if self._drained_at is not None and self._frozen is None:
+                self._end_sources()  # which had to be put off, with no loop to leave it to
             self._began = clock()
             self.outlet = self._last.start().buffered()
             self._commons.deliver_to(self.outlet)

@@ -97,7 +97,7 @@ class ReadColumns(Stage):
     @property
     def traits(self) -> Traits:
         seeds = (self.seed,) if self.shuffle_rows else ()
-        return Traits(order=Order.by_seeds(*seeds), seeds=seeds)
+        return Traits(order=Order.by_seeds(*seeds), seeds=seeds, is_source=True)
 
     @property
     def _listing(self) -> ListFiles:

@@ -8,10 +8,13 @@ import sys
 import threading
 
 import anyio
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import asyncpipe
 from asyncpipe import FIFOQueue, source
+from asyncpipe._engine._lockfree import Budget, Tap
 
 from ..helpers import until
 from .support import read, state_after
@@ -241,3 +244,25 @@ async def test_a_source_function_is_not_called_after_a_drain():
         run.drain()
         assert [item async for item in run] == []
     assert later.size() == 1
+
+
+def test_a_drain_from_within_a_refill_leaves_no_gap():
+    def numbers():
+        for number in itertools.count():
+            if number == 300:
+                tap.end()
+            yield number
+
+    tap, got = Tap(Budget(10**9), 2, numbers()), []
+    while tap.has_news() and not tap.has_ended():
+        got += tap.take_up_to(50)
+    assert got == list(range(len(got)))
+    assert 0 < len(got) < 300
+
+
+async def test_a_drain_does_not_read_a_parquet_file_to_its_end(tmp_path):
+    pq.write_table(pa.table({"n": range(200_000)}), tmp_path / "a.parquet")
+    async with asyncpipe.read_parquet(tmp_path / "a.parquet", batch_size=2).open() as run:
+        await anext(run)
+        run.drain()
+        assert len([batch async for batch in run]) < 50_000

@@ -298,6 +298,9 @@ class Tap(Handoff):
         with self._lock:
             wanted = max(_TAPPED, 2 * self.least, min(self.taken, _MOST_TAPPED))
             if 2 * len(self.items) <= wanted:
-                self.items += (added := list(islice(self._source, wanted)))
+                source = self._source
+                self.items += (added := list(islice(source, wanted)))
+                if self._source is not source:  # a signal handler has ended it meanwhile
+                    self.items.clear()
                 if self._aborted or len(added) < wanted:
                     self.close()
