@@ -10,10 +10,10 @@ from typing import Any
 
 def is_async(fn: Any) -> bool:
     """Return whether calling `fn` only makes a coroutine, looking through partial and __call__."""
-    while isinstance(fn, functools.partial):
-        fn = fn.func
     if type(fn) is FunctionType and not fn.__dict__:  # the usual case, ten times as quickly
-        return bool(fn.__code__.co_flags & inspect.CO_COROUTINE)
+        return fn.__code__.co_flags & inspect.CO_COROUTINE != 0
+    if isinstance(fn, functools.partial):
+        return is_async(fn.func)
     return inspect.iscoroutinefunction(fn) or inspect.iscoroutinefunction(type(fn).__call__)
 
 

@@ -2,6 +2,7 @@
 
 from ._background import LoopThread
 from ._calls import Calls, Collated, Failed, Step
+from ._describing import description
 from ._engine import Engine
 from ._interface import Chunks, Here, Input, Items, Order, Picks, Runs, Setting, Stage, Traits
 from ._lockfree import Trail
@@ -38,6 +39,7 @@ __all__ = [
     "Traits",
     "Workshop",
     "derive_key",
+    "description",
     "draws",
     "generator_for",
     "in_blocks",

@@ -2,14 +2,17 @@
 
 from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
+from ._describing import description
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+
+@description
 class Calls:
     """The options of `Pipeline.map`."""
 
+    _: KW_ONLY
     fn: Callable[..., Any]
     concurrency: int | None = 1  # None tunes itself
     ordered: bool = True

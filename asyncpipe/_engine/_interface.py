@@ -17,11 +17,11 @@ from collections.abc import (
     Sequence,
 )
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
 from .._waiting import Stop
 from ._calls import Calls, Step
+from ._describing import description
 from ._positions import Position, Replay
 from ._random import Indices
 
@@ -79,7 +79,7 @@ class Setting(NamedTuple):
     picks: Picks | None = None  # what a seekable source is to give, if not its items in order
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@description
 class Stage(abc.ABC):
     """An immutable description that knows how to make one pass over its inputs."""
 

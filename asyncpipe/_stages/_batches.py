@@ -5,7 +5,6 @@ from __future__ import annotations
 import bisect
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 from types import CoroutineType
@@ -25,6 +24,7 @@ from .._engine import (
     Step,
     Trail,
     Traits,
+    description,
     position,
 )
 from .._waiting import now
@@ -34,7 +34,7 @@ from ._naming import called
 Collate = Callable[[list[Any]], Any]
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@description
 class Batch(Stage):
     kind = "batch"
     size: int
@@ -125,7 +125,7 @@ class Batch(Stage):
         return relay(step, items[0].batch) if type(items[0]) is Collated else self.collate(items)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@description
 class Bucket(Stage):
     kind = "bucket"
     measure: Callable[[Any], Any]

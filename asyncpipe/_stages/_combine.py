@@ -5,7 +5,6 @@ from __future__ import annotations
 import bisect
 import itertools
 import math
-from dataclasses import dataclass
 from typing import Any
 
 from .._engine import (
@@ -18,6 +17,7 @@ from .._engine import (
     Stage,
     Trail,
     Traits,
+    description,
     draws,
     position,
 )
@@ -66,7 +66,7 @@ class Chain(Stage):
             turns.close(source)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@description
 class Mix(Stage):
     kind = "mix"
     weights: tuple[float, ...]

@@ -5,15 +5,14 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
-from .._engine import Chunks, Here, Runs, Trail, Traits, position
+from .._engine import Chunks, Here, Runs, Trail, Traits, description, position
 from .._waiting import now
 from ._batches import Batch
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@description
 class CostedBatch(Batch):
     cost: Callable[[Any], Any]
     max_cost: float

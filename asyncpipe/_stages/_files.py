@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +17,7 @@ from .._engine import (
     Stage,
     Trail,
     Traits,
+    description,
     position,
 )
 from .._errors import DataError
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
     from .._storage import File
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@description
 class Read(Stage):
     """The records of its input's files, one file after another."""
 
@@ -105,7 +106,7 @@ class Read(Stage):
             yield source
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@description
 class ReadInTurn(Interleave):
     """`Read`, with several files open at once."""
 

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache, partial
 from itertools import accumulate, pairwise
 from typing import Any
 
-from .._engine import Here, Indices, Items, Picks, Position, Stage, Traits, position
+from .._engine import Here, Indices, Items, Picks, Position, Stage, Traits, description, position
 from ._combine import Chain
 from ._indexing import blocks, epoch_before, picks_of, with_gaps
 from ._select import Shard, Sliced
 from ._views import Picked, View, base_of, beneath, length_through, rebased, traits_through
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@description
 class Joined(Stage):
     """Each input is told which of its items will be wanted, so its maps work ahead as ever."""
 

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-from .._engine import Chunks, Here, Input, Order, Position, Stage, Traits, position
+from .._engine import Chunks, Here, Input, Order, Position, Stage, Traits, description, position
 from ._nested import Expanded, FlatMap
 
 _AHEAD = 256  # items that a lane may make while it waits for its turn
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@description
 class ConcurrentFlatMap(FlatMap):
     """In order, its outputs and its positions are those of a `FlatMap`."""
 
@@ -65,7 +64,7 @@ def _forget(index: int, *inputs: Input) -> Position:
     return position(index, *(each.mark(each.count) for each in inputs))
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@description
 class _Lane(Stage):
     """The call for one input, and the reading of what it returns."""
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import islice
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -16,6 +16,7 @@ from .._engine import (
     Stage,
     Traits,
     derive_key,
+    description,
     in_blocks,
     permutation,
     position,
@@ -56,7 +57,7 @@ class _Part(NamedTuple):
     number: int
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@description
 class ListFiles(Stage):
     """The files are listed once a run, so all its epochs and parts see the same ones."""
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
-from dataclasses import dataclass
 from functools import partial
 from types import CoroutineType
 from typing import Any
@@ -24,13 +23,14 @@ from .._engine import (
     Stage,
     Step,
     Traits,
+    description,
     generator_for,
     position,
 )
 from .._offload import in_this_process
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@description
 class Map(Calls, Stage):
     kind = "map"
     label: str

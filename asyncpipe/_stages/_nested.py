@@ -23,6 +23,7 @@ from .._engine import (
     Stage,
     Trail,
     Traits,
+    description,
     position,
 )
 from ._naming import called
@@ -35,7 +36,7 @@ _ENDED = object()
 _LISTS = (list, tuple, range)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@description
 class _Nesting(Stage):
     fn: Callable[[Any], Any]
     label: str | None
@@ -147,7 +148,7 @@ class _InPlace:
         self._items.close()
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@description
 class _Expansion(Stage):
     """An iterable that a coroutine returned. As a stage it gets a thread, where it may block."""
 
@@ -176,7 +177,7 @@ class _Cycle(NamedTuple):
     unread: int  # the next input
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@description
 class Interleave(_Nesting):
     """Takes a block from each lane in turn. A lane that ends passes its turn and is replaced."""
 

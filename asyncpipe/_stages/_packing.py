@@ -5,16 +5,26 @@ from __future__ import annotations
 import bisect
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
-from .._engine import Here, Input, Items, Position, Replay, Stage, Trail, Traits, position
+from .._engine import (
+    Here,
+    Input,
+    Items,
+    Position,
+    Replay,
+    Stage,
+    Trail,
+    Traits,
+    description,
+    position,
+)
 from .._errors import CheckpointError
 from ._replay import check_caught_up
 from ._rows import Columns, Rows
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@description
 class _Pack(Stage):
     kind = "pack"
     row_length: int
@@ -75,7 +85,7 @@ class PackInOrder(_Pack):
             yield emit()
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@description
 class PackWhole(_Pack):
     """Starts each row with the oldest item, and then adds the longest that fits, while any does.
 

@@ -5,11 +5,10 @@ from __future__ import annotations
 import logging
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
 from itertools import cycle
 from typing import Any, Protocol, runtime_checkable
 
-from .._engine import Chunks, Here, Input, Position, Stage, Trail, Traits, position
+from .._engine import Chunks, Here, Input, Position, Stage, Trail, Traits, description, position
 from ._combine import total_length
 from ._joined import rearranged
 from ._views import Part
@@ -17,7 +16,7 @@ from ._views import Part
 logger = logging.getLogger("asyncpipe")
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@description
 class Parts(Stage):
     """Takes an item from each input in turn.
 

@@ -6,7 +6,7 @@ import logging
 import math
 import os
 import random
-from dataclasses import dataclass, field
+from dataclasses import field
 from itertools import islice, takewhile
 from typing import Any
 
@@ -20,6 +20,7 @@ from .._engine import (
     Stage,
     Trail,
     Traits,
+    description,
     position,
 )
 
@@ -38,7 +39,7 @@ def new_entropy() -> int:
     return _entropy.getrandbits(128)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@description
 class Repeat(Stage):
     kind = "repeat"
     epochs: int | None
@@ -129,7 +130,7 @@ class Turns:
         return position(index, source.mark(source.first + since), **details)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@description
 class Cache(Stage):
     """Its input always runs as epoch 0, with randomness that stays with the cache, so that a
     refill in another process finds the same items."""
@@ -176,7 +177,7 @@ class Cache(Stage):
             self._complete[entropy] = items
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@description
 class Prefetch(Stage):
     """It leaves no trace in a state, so it can be added, resized or removed before a resume."""
 

@@ -6,7 +6,7 @@ import logging
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from inspect import isawaitable
 from itertools import islice
 from typing import Any
@@ -22,6 +22,7 @@ from .._engine import (
     Stage,
     Trail,
     Traits,
+    description,
     position,
 )
 from ._naming import called
@@ -32,7 +33,7 @@ logger = logging.getLogger("asyncpipe")
 _PLAIN = frozenset([bool, int, str, type(None)])  # quicker to rule out than `isawaitable` does
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@description
 class Filter(Stage):
     kind = "filter"
     fn: Callable[[Any], Any]
@@ -67,7 +68,7 @@ def keep_if(here: Here, source: Input, fn: Callable[[Any], Any]) -> Items:
             trail.add(kept, index + 1)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@description
 class Sliced(Stage):
     """`take` and `skip`."""
 
@@ -112,7 +113,7 @@ class Sliced(Stage):
                 return
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@description
 class Shard(Stage):
     """`Share`, for a stream: every rank reads all the items, in groups, and keeps its own."""
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
@@ -17,6 +16,7 @@ from .._engine import (
     Replay,
     Stage,
     Traits,
+    description,
     draws,
     in_blocks,
     permutation,
@@ -27,7 +27,7 @@ from ._replay import check_caught_up
 _HOLE = object()  # an empty slot among items, which may be None; among indices it is None
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@description
 class Shuffle(Stage):
     kind = "shuffle"
     size: int

@@ -16,7 +16,7 @@ from collections.abc import (
     Set,
 )
 from contextlib import closing
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import partial
 from itertools import islice, repeat
 from typing import Any
@@ -32,6 +32,7 @@ from .._engine import (
     Runs,
     Stage,
     Traits,
+    description,
     position,
 )
 from .._queues import Queue
@@ -99,7 +100,7 @@ def stage_in_chunks(x: Any, chunk_size: int) -> Stage:
     return Indexed((), x, chunk_size=chunk_size)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@description
 class Indexed(Stage):
     """A sequence. Its views choose and order indices, so only wanted items are ever loaded."""
 
@@ -156,7 +157,7 @@ class Indexed(Stage):
             yield from load_chunks(here, self.data, indices, self.chunk_size)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@description
 class _Unindexed(Stage):
     kind = "source"
     data: Any

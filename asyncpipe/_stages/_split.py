@@ -6,12 +6,12 @@ import hashlib
 import math
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from itertools import accumulate, pairwise
 from types import CoroutineType
 from typing import Any
 
-from .._engine import Here, Items, Order, Stage, Traits, derive_key, draws
+from .._engine import Here, Items, Order, Stage, Traits, derive_key, description, draws
 from ._joined import rearranged
 from ._listing import ListFiles
 from ._naming import called
@@ -22,7 +22,7 @@ from ._views import Portion
 _RESOLUTION = 1 << 53
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@description
 class Split(Stage):
     """`Portion`, for a stream: it keeps the items whose index, or key, hashes into its range."""
 

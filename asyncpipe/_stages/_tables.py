@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import count, islice
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +17,7 @@ from .._engine import (
     Trail,
     Traits,
     derive_key,
+    description,
     permutation,
     position,
 )
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
     from .._formats import Columns, ParquetColumns
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@description
 class ShuffleRows(Stage):
     """Permutes each window of `size` records of a reader."""
 
@@ -67,7 +68,7 @@ class ShuffleRows(Stage):
             done = 0
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@description
 class ReadColumns(Stage):
     """The rows of `Read` or `ReadInTurn`, and of any `ShuffleRows`, in batches of columns.
 
