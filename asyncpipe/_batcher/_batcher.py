@@ -143,6 +143,7 @@ class Batcher(Generic[T, R]):
         return block_on(self._call_from_elsewhere(item, priority, timeout))
 
     def statistics(self) -> BatcherStatistics:
+        """Take a snapshot of the counts of calls and batches, and their times, from any thread."""
         return self._dispatcher.statistics()
 
     def __repr__(self) -> str:

@@ -42,8 +42,9 @@ def pad(
     """As `stack`, but fill ragged arrays, tensors and lists on one `side`, in every dimension.
 
     A number as `value` fills numbers and a string fills strings. Fields of the other sort are
-    filled with 0 or the empty string. A dict gives a value for each field that it names, and 0
-    for the others. The items' first dimension grows to a multiple of `multiple`, ragged or not.
+    filled with 0 or the empty string. A dict, such as `{"labels": -100}`, gives a value for each
+    field that it names, and 0 for the others; a name that is no field is an error. The first
+    dimension of every array in an item grows to a multiple of `multiple`, ragged or not.
     """
     check_fill(value)
     one_of("side", side, ("right", "left"))

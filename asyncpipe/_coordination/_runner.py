@@ -70,26 +70,32 @@ class QueueRunner:
 
     @property
     def queue(self) -> Queue[Any]:
+        """The queue that the ops fill."""
         return self._queue
 
     @property
     def enqueue_ops(self) -> list[Op]:
+        """The ops, each of which gets a task or a thread."""
         return list(self._ops)
 
     @property
     def close_op(self) -> Op:
+        """What runs when the input of every op has ended."""
         return self._close_op
 
     @property
     def cancel_op(self) -> Op:
+        """What runs at a stop."""
         return self._cancel_op
 
     @property
     def queue_closed_exception_types(self) -> tuple[type[BaseException], ...]:
+        """The exceptions by which an op says that its input has ended."""
         return self._end_types
 
     @property
     def name(self) -> str:
+        """That of the queue."""
         return self._queue.name
 
     @property

@@ -76,7 +76,7 @@ class StopFlag:
 
     @property
     def blocking(self) -> BlockingCoordinator:
-        """The waiting call, for threads."""
+        """`blocking.wait_for_stop(timeout=None)` is that call for a thread."""
         return BlockingCoordinator(self)
 
     async def wait_for_stop(self, timeout: float | None = None) -> bool:

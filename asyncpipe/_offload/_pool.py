@@ -57,6 +57,7 @@ class Pool(Executor):
         return future
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        """Refuse new calls. `cancel_futures` cancels those not begun; `wait` waits for the rest."""
         with self._lock:
             self._calls.close()
         if cancel_futures:

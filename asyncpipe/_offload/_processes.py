@@ -59,11 +59,13 @@ class ProcessExecutor(Pool):
         self._warned = threading.Lock()
 
     def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
+        """Schedule `fn(*args, **kwargs)`, and return its `concurrent.futures.Future`."""
         _checks.function("fn", fn)
         parcel = fn if isinstance(fn, Parcel) else Parcel(fn)
         return self._submit_within(None, parcel, *args, **kwargs)
 
     def map(self, fn: Callable[..., T], *iterables: Iterable[Any], **options: Any) -> Iterator[T]:
+        """As `concurrent.futures.Executor.map`. `fn` is pickled once for all the calls."""
         _checks.function("fn", fn)
         return super().map(Parcel(fn), *iterables, **options)
 

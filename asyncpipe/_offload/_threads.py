@@ -23,5 +23,6 @@ class ThreadExecutor(Pool):
     """
 
     def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
+        """Schedule `fn(*args, **kwargs)`, and return its `concurrent.futures.Future`."""
         _checks.function("fn", fn)
         return self._enqueue(partial(context_for_thread().run, fn, *args, **kwargs))

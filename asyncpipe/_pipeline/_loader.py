@@ -27,7 +27,8 @@ class Loader(Generic[T_co]):
     """Passes over a pipeline, one for each epoch, from `Pipeline.loader`.
 
     Read a pass with `for batch in loader`, or as a `Run` from `open`. A new pass ends the one
-    before it. Workers of `executor="process"` stay warm until `close`.
+    before it. Workers of `executor="process"` stay warm until `close`, or the end of a `with` or
+    `async with`. `sampler` and `batch_sampler` are there for Lightning.
     """
 
     batch_sampler = None  # Lightning's validation reads it from whatever has a `sampler`

@@ -69,8 +69,11 @@ Key: TypeAlias = str | bytes | int
 class Pipeline(_stages.Described, Generic[T_co]):
     """An immutable description of a stream of items, which can be opened any number of times.
 
-    Make one with `source`, `list_files`, a `read_*` function, `mix` or `merge`. A function given
-    to a stage may be plain, and then runs off the loop, or a coroutine function.
+    Make one with `source`, `list_files`, a `read_*` function, `mix` or `merge`. A function given to
+    a stage may be plain, and then runs off the loop, or a coroutine function.
+
+    `for item in pipe` opens a run and reads it. `len(pipe)` is the number of items in a pass, or a
+    `TypeError` if that cannot be known.
     """
 
     def __init__(self, stage: Stage) -> None:
@@ -239,8 +242,9 @@ class Pipeline(_stages.Described, Generic[T_co]):
     ) -> tuple[Pipeline[T_co], ...]:
         """Deal the items out at random to disjoint pipelines, alike in every epoch and process.
 
-        A sequence gives sequences, of exact sizes. Other input goes by a hash of each item's index,
-        so its order must not change. With `key`, items of equal `key(item)` stay together.
+        There is one for each of `fractions`, which add up to 1. A sequence gives sequences, of
+        exact sizes. Other input goes by a hash of each item's index, so its order must not change.
+        With `key`, items of equal `key(item)` stay together.
         """
         if key is not None:
             _checks.function("key", key)
@@ -296,8 +300,10 @@ class Pipeline(_stages.Described, Generic[T_co]):
     ) -> Pipeline[Any]:
         """Give `collate(items)` for every `size` items.
 
-        With `max_wait`, a batch leaves that many seconds after its first item, full or not.
-        With `max_cost`, it ends before the sum of `cost(item)` would pass that.
+        With `max_wait`, a batch leaves that many seconds after its first item, full or not, but
+        goes on filling until somebody is ready for it. With `max_cost`, it ends before the sum of
+        `cost(item)` would pass that. `drop_remainder` drops a last batch that has reached neither
+        `size` nor `max_cost`.
         """
         _checks.function("collate", collate)
         size = _checks.integer("size", size)
@@ -383,10 +389,12 @@ class Pipeline(_stages.Described, Generic[T_co]):
     ) -> Pipeline[Any]:
         """Keep every `count`-th item from `index` on.
 
-        To give all ranks as many items, `"pad"` repeats a rank's last and `"drop"` omits a few.
+        To give all ranks as many items, `remainder="pad"` repeats a short rank's last item, and
+        `"drop"` leaves out the last incomplete round.
 
         With `parts`, a reader or a sequence is cut into so many, and only every `count`-th of them
         is read. Each goes through the pipeline `each(part)`, and they give their items in turn.
+        `parts` is at least `count`, and takes no `remainder`.
         """
         count, index = _checks.integer("count", count), _checks.integer("index", index, least=0)
         if index >= count:
@@ -445,9 +453,10 @@ class Pipeline(_stages.Described, Generic[T_co]):
     ) -> Run[T_co]:
         """Make a run, to be entered with `async with` or `with`.
 
-        `epoch` varies what is random, and `state` resumes from `Run.state_dict`. `background`
-        gives coroutine stages a loop of their own. `max_buffer_bytes` caps what is read ahead.
-        `progress` shows a tqdm bar, and `trace` names a Chrome trace file to write.
+        `epoch` varies what is random, and `state` resumes from `Run.state_dict`. `background` gives
+        coroutine stages a loop of their own. `max_buffer_bytes` caps what is read ahead, by default
+        at 512 MiB, and `None` lifts the cap. `progress` shows a tqdm bar, and `trace` names a
+        Chrome trace file to write.
         """
         epoch = _checks.optional_integer("epoch", epoch, least=0)
         options = checked_options(background, max_buffer_bytes, progress, trace)

@@ -39,7 +39,12 @@ def list_files(
     retries: int = RETRIES,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Pipeline[str]:
-    """Give the files that paths, globs or URLs name, in sorted order for each glob."""
+    """Give the files that paths, globs or URLs name, in sorted order for each glob.
+
+    `patterns` is one of them or a list, and may hold braces: `train-{000..127}.tar`.
+    `shuffle_files` gives a new order each epoch, by `seed`. Up to `retries` failures of a server in
+    a row are tried again. `storage_options` go to the fsspec file system.
+    """
     return Pipeline(
         _listing(patterns, shuffle_files, seed, retries, storage_options, paths_only=True)
     )
@@ -48,7 +53,15 @@ def list_files(
 def read_lines(
     patterns: Patterns, *, encoding: str | None = None, **options: Unpack[ReadOptions]
 ) -> Pipeline[str]:
-    """Give each line of text, without its line end."""
+    """Give each line of text, without its line end.
+
+    Text is UTF-8, unless a byte-order mark or `encoding` says otherwise.
+
+    Every reader takes the arguments of `list_files`, and three more `options`. `cycle_length=1`
+    files are open at once, and give a record each in turn. Bad input is a `DataError`, which
+    `on_error="skip"` logs and passes over. A record above `max_record_bytes`, by default 256 MiB,
+    is bad input.
+    """
     from .._formats import Lines
 
     return _reader("read_lines", patterns, Lines, {"encoding": encoding}, **options)
@@ -68,7 +81,13 @@ def read_csv(
     encoding: str | None = None,
     **options: Unpack[ReadOptions],
 ) -> Pipeline[Any]:
-    """Give each row as a dict by header or, with `header=False`, as a tuple."""
+    """Give each row as a dict by header or, with `header=False`, as a tuple.
+
+    `columns` keeps some, by name or position. Cells are text, unless `types` has a callable for all
+    columns or a dict of them. A cell that is in `missing` is `None`. `quotechar=None` takes quotes
+    as text. `delimiter`, the `decimal` mark and `skip_rows`, the lines above the table, are guessed
+    unless given. `options` are those of `read_lines`.
+    """
     from .._formats import Csv
 
     own: dict[str, Any] = {
@@ -88,14 +107,20 @@ def read_csv(
 def read_jsonl(
     patterns: Patterns, *, encoding: str | None = None, **options: Unpack[ReadOptions]
 ) -> Pipeline[Any]:
-    """Give the JSON value of each line that is not blank."""
+    """Give the JSON value of each line that is not blank.
+
+    `options` are those of `read_lines`.
+    """
     from .._formats import JsonLines
 
     return _reader("read_jsonl", patterns, JsonLines, {"encoding": encoding}, **options)
 
 
 def read_tfrecord(patterns: Patterns, **options: Unpack[ReadOptions]) -> Pipeline[bytes]:
-    """Give each TFRecord, with its checksums verified."""
+    """Give each TFRecord, with its checksums verified.
+
+    `options` are those of `read_lines`. It needs the `tfrecord` extra.
+    """
     from .._formats import TFRecords
 
     return _reader("read_tfrecord", patterns, TFRecords, {}, **options)
@@ -109,7 +134,10 @@ def read_fixed_length(
     footer_bytes: int = 0,
     **options: Unpack[ReadOptions],
 ) -> Pipeline[bytes]:
-    """Give each `record_bytes` bytes between a file's header and its footer."""
+    """Give each `record_bytes` bytes between a file's header and its footer.
+
+    `options` are those of `read_lines`.
+    """
     from .._formats import FixedLength
 
     own = {"record_bytes": record_bytes, "header_bytes": header_bytes, "footer_bytes": footer_bytes}
@@ -117,7 +145,10 @@ def read_fixed_length(
 
 
 def read_tar(patterns: Patterns, **options: Unpack[ReadOptions]) -> Pipeline[dict[str, Any]]:
-    """Give each WebDataset sample: its `__key__`, and its members' bytes by extension."""
+    """Give each WebDataset sample: its `__key__`, and its members' bytes by extension.
+
+    `options` are those of `read_lines`.
+    """
     from .._formats import Tar
 
     return _reader("read_tar", patterns, Tar, {}, **options)
@@ -133,7 +164,8 @@ def read_parquet(
 ) -> Pipeline[dict[str, Any]]:
     """Give each row as a dict or, with `batch_size`, so many rows as a dict of columns.
 
-    A folder stands for the data files under it. `shuffle_rows=n` permutes each `n` rows.
+    A folder stands for the data files under it. Only `columns` are read. `shuffle_rows=n` permutes
+    each `n` rows. `options` are those of `read_lines`. It needs the `parquet` extra.
     """
     from .._formats import Parquet, ParquetColumns
 

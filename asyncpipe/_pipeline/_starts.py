@@ -46,7 +46,10 @@ def mix(
     seed: int | None = None,
     stop: Literal["all", "first"] = "all",
 ) -> Pipeline[T]:
-    """Take each item from a pipeline chosen at random, until `"all"` or the `"first"` run out."""
+    """Take each item from a pipeline chosen at random, in proportion to `weights`.
+
+    One of weight 0 is left out. It ends when `"all"` of them have run out, or the `"first"`.
+    """
     stages = stages_of("pipes", pipes)
     shares = (1.0,) * len(stages) if weights is None else checked_numbers("weights", weights)
     if len(shares) != len(stages):

@@ -36,10 +36,14 @@ class QueueStatistics:
 
 
 class Queue(QueueCore[T]):
-    """The base of `FIFOQueue`, `RandomShuffleQueue` and `PriorityQueue`.
+    """The base type of `FIFOQueue`, `RandomShuffleQueue` and `PriorityQueue`, not made directly.
 
-    Waiters are served in order. A cancelled dequeue takes nothing, a cancelled `enqueue` stores
-    nothing, and a cancelled `enqueue_many` leaves a prefix.
+    An item is any object, and `async for` dequeues to the end of input. Waiters are served in
+    order. A cancelled dequeue takes nothing, a cancelled `enqueue` stores nothing, and a cancelled
+    `enqueue_many` leaves a prefix.
+
+    `shapes` and `dtypes` check each item at enqueue. Give one for the whole item, or a list or dict
+    with an entry for each component.
     """
 
     _kind: ClassVar[str]
@@ -63,24 +67,33 @@ class Queue(QueueCore[T]):
 
     @property
     def capacity(self) -> int | None:
+        """The most items that it holds, or `None` if it is unbounded."""
         return self._capacity
 
     @property
     def name(self) -> str:
+        """For errors and protocol buffers. By default its kind and a serial number."""
         return self._name
 
     @property
     def blocking(self) -> BlockingQueue[T]:
-        """The waiting calls, for threads."""
+        """The waiting calls and iteration, for threads. Each call also takes `timeout=`."""
         return BlockingQueue(self)  # not kept: the cycle would delay freeing the items
 
     def size(self) -> int:
+        """Return the number of items that it holds now."""
         return len(self._items)
 
     def is_closed(self) -> bool:
+        """Return whether it has been closed. It may still hold items."""
         return self._closed
 
     def statistics(self) -> QueueStatistics:
+        """Take a snapshot.
+
+        It has `size`, `capacity`, `closed`, `waiting_enqueues`, `waiting_dequeues` and
+        `unfinished_tasks`.
+        """
         with self._lock:
             return QueueStatistics(
                 size=len(self._items),
