@@ -231,3 +231,30 @@ def test_every_token_arrives_once_over_any_series_of_ranks(tmp_path, seed):
         saved = merged
     wanted = joined(each for each in documents if is_good(each) or not filters)
     assert tokens == dict.fromkeys(wanted, repeats)
+
+
+def test_behind_a_heavy_filter_neither_a_state_nor_a_resume_grows_with_the_position(tmp_path):
+    pattern, seen = write(tmp_path, lines(range(100_000, 400_000))), []
+
+    def is_rare(number):
+        seen.append(number)
+        return number % 100 == 0
+
+    def each(part):
+        return part.filter(is_rare).map(lambda n: [n] * 3).shuffle(5, seed=0).pack(8).repeat()
+
+    def resumed_after(steps):
+        pipe = read_jsonl(pattern).shard(1, 0, parts=2, each=each)
+        with pipe.loader() as loader:
+            assert sum(1 for _ in islice(loader, steps)) == steps
+            state = loader.state_dict()
+        seen.clear()
+        with pipe.loader() as loader:
+            loader.load_state_dict(state)
+            next(iter(loader))
+        # Of the first part's documents: how far the first that is read again lies behind.
+        return len(json.dumps(state)), steps // 2 * 8 // 3 * 100 - (min(seen) - 100_000)
+
+    (early_size, _), (late_size, read_again) = resumed_after(20), resumed_after(1000)
+    assert late_size < 1.1 * early_size
+    assert read_again < 5000
