@@ -27,6 +27,6 @@ def name_of(fn: Any) -> str:
 def context_for_thread() -> contextvars.Context:
     """Copy the caller's context variables, but for the one that says a loop runs here."""
     context = contextvars.copy_context()
-    if sniffio := sys.modules.get("sniffio"):
-        context.run(sniffio.current_async_library_cvar.set, None)
+    if library := getattr(sys.modules.get("sniffio"), "current_async_library_cvar", None):
+        context.run(library.set, None)
     return context

@@ -50,8 +50,9 @@ def refuse_on_loop(instead: str) -> None:
 
 def in_anyio_scope(task: asyncio.Task[Any], flag: str) -> bool:
     """Return whether a scope around an asyncio task has `flag` set. anyio has no public way."""
-    backend = sys.modules.get("anyio._backends._asyncio")  # or no scope has ever been made
-    state = backend and backend._task_states.get(task)
+    # No scope has been made until this is imported, which another thread may be in the middle of.
+    states = getattr(sys.modules.get("anyio._backends._asyncio"), "_task_states", None)
+    state = None if states is None else states.get(task)
     scope = state and state.cancel_scope
     while scope is not None and not getattr(scope, flag):
         scope = scope._parent_scope

@@ -3,7 +3,9 @@
 import asyncio
 import inspect
 import itertools
+import sys
 import threading
+import types
 
 import anyio
 import pytest
@@ -11,6 +13,7 @@ import pytest
 import asyncpipe
 from asyncpipe._engine._lockfree import Handoff
 from asyncpipe._engine._output import Output
+from asyncpipe._waiting import in_anyio_scope
 
 from ..helpers import notes, until
 
@@ -317,3 +320,11 @@ async def test_a_reader_that_is_cancelled_as_it_is_woken_leaves_the_item_to_the_
         assert await asyncio.wait_for(served, 30) == "item"
         readers[1].cancel()
         await asyncio.wait(readers)
+
+
+@pytest.mark.asyncio_only
+async def test_a_task_is_in_no_scope_while_a_thread_is_importing_anyios_backend(monkeypatch):
+    name = "anyio._backends._asyncio"
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, name, types.ModuleType(name))
+        assert not in_anyio_scope(asyncio.current_task(), "cancel_called")
