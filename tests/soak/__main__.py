@@ -51,7 +51,7 @@ def main():
 
     # Forked before any thread starts, which saves each process the imports.
     with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("fork")) as pool:
-        outcomes = pool.map(run_and_time, seeds, chunksize=10)
+        outcomes = pool.map(run_and_time, seeds, chunksize=min(10, 1 + len(seeds) // 100))
         for seed, (report, seconds) in zip(seeds, outcomes, strict=True):
             counts[kind := kind_of(seed)] += 1
             cpu[kind] += seconds
