@@ -39,6 +39,14 @@ def tests(session):
 
 
 @nox.session
+def docs(session):
+    """The manual and the reference as a searchable site, in build/site."""
+    install(session, [], "docs", "test")
+    session.run("mkdocs", "build")
+    session.run("pytest", "tests/test_docs.py", "-k", "on_the_site")
+
+
+@nox.session
 def lowest(session):
     """The light suite on the lowest version that each dependency is declared with."""
     project = PROJECT["project"]
