@@ -82,7 +82,7 @@ class Blame:
         self._failures.add(failure)
         return False
 
-    def failure_of_pass(self) -> BaseException | None:
+    def last_skipped(self) -> BaseException | None:
         """At the end of a pass without outputs, return the last error that it skipped."""
         failure, self._last_skipped = self._last_skipped, None
         if failure is not None:

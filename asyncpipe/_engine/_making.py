@@ -60,7 +60,7 @@ class Maker(abc.ABC):
 
     async def _end(self) -> None:
         await self.finish()
-        if not self.count() and (failure := self._site.blame.failure_of_pass()) is not None:
+        if not self.count() and (failure := self._site.failure_of_pass()) is not None:
             raise failure
 
 

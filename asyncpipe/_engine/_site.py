@@ -25,3 +25,7 @@ class Site(NamedTuple):
         """Make one thing for all passes of the stage, and of its copies in a rank's parts."""
         stage = id(self.node) if self.is_nested else self.node.name  # nested names may repeat
         return self.node.share((key, stage), make)
+
+    def failure_of_pass(self) -> BaseException | None:
+        """A pass has ended without outputs. If a drain cut it short, that says nothing of it."""
+        return None if self.commons.is_draining else self.blame.last_skipped()

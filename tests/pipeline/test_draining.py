@@ -266,3 +266,12 @@ async def test_a_drain_does_not_read_a_parquet_file_to_its_end(tmp_path):
         await anext(run)
         run.drain()
         assert len([batch async for batch in run]) < 50_000
+
+
+async def test_a_drain_after_only_skipped_items_is_no_error():
+    queue, failed = FIFOQueue(4), []
+    await queue.enqueue("x")
+    async with source(queue).map(int, on_error=lambda item, _: failed.append(item)).open() as run:
+        await until(lambda: failed)
+        run.drain()
+        assert [item async for item in run] == []

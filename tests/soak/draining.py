@@ -7,7 +7,6 @@ import anyio
 import asyncpipe
 from asyncpipe import source
 
-from ..helpers import notes
 from .pipelines import an_exact_case
 from .scenario import in_thread, moment, pause, read, read_all, through_json
 
@@ -86,8 +85,6 @@ async def read_and_drain(scenario, run):
                 await (scenario.impatiently(rng, read_one) if who == "reader" else read_one())
         except StopAsyncIteration:
             pass
-        except KeyError as error:  # as it would be if the source had ended there
-            assert bounds and "every item of this pass was skipped" in notes(error)
     return found, bounds
 
 

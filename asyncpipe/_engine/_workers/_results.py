@@ -47,7 +47,7 @@ class Results(Turnstile):
     def finish(self, error: BaseException | None) -> None:
         """Every input has had its outcome, and the input ended with `error`."""
         if error is None and self.settled == self._dropped:
-            error = self._site.blame.failure_of_pass()
+            error = self._site.failure_of_pass()
         self._outlet.close(error)
 
     def discard(self) -> None:
