@@ -41,7 +41,7 @@ def tests(session):
 @nox.session
 def docs(session):
     """The manual and the reference as a searchable site, in build/site."""
-    session.install("-e", ".", *nox.project.dependency_groups(PROJECT, "docs", "test"))
+    session.install("-e", ".", *nox.project.dependency_groups(PROJECT, "docs"))
     session.run("mkdocs", "build")
     session.run("pytest", "tests/test_docs.py", "-k", "on_the_site")
 
