@@ -15,7 +15,10 @@ class Progress:
     def __init__(self) -> None:
         tqdm = require("tqdm.auto", needed_for="progress=True", package="tqdm").tqdm
         # Without the thread that tqdm would leave running, it must look at the clock each time.
-        self._make_bar = type("ProgressBar", (tqdm,), {"monitor_interval": 0})
+        bar: Any = type("ProgressBar", (tqdm,), {"monitor_interval": 0})
+        # Only the threads' half of tqdm's lock: the other half may start a process that stays.
+        bar.set_lock(require("tqdm.std", needed_for="progress=True").TqdmDefaultWriteLock.th_lock)
+        self._make_bar = bar
 
     def counting(self, take: Callable[[], T], first: int, total: float | None) -> Callable[[], T]:
         """Show the bar, and return a `take` that moves it on."""

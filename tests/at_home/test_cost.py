@@ -2,7 +2,10 @@
 
 import asyncio
 import itertools
+import subprocess
+import sys
 import threading
+from pathlib import Path
 
 import anyio
 import pytest
@@ -92,6 +95,17 @@ async def test_a_bar_and_a_state_need_no_thread(started, capsys):
         assert [item async for item in run] == SIX[1:]
     assert "6/6" in capsys.readouterr().err
     assert started == []
+
+
+def test_a_bar_leaves_no_process_where_multiprocessing_does_not_fork():
+    script = (
+        "import multiprocessing, asyncpipe\n"
+        "from tests.leaks import no_leaks\n"
+        "multiprocessing.set_start_method('spawn')\n"
+        "with no_leaks(), asyncpipe.source(range(6)).open(progress=True) as run:\n"
+        "    assert len(list(run)) == 6"
+    )
+    subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[2], check=True)
 
 
 async def test_plain_stages_have_their_thread_and_no_other(started):
