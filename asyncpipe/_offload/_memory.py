@@ -20,6 +20,7 @@ Place = tuple[int, int, int]  # slot, offset, size
 
 _IDLE_SECONDS = 2.0
 _MAX_MAPPINGS = 16_000  # Linux allows a process 65,530, for all purposes
+_MFD_CLOEXEC = 1
 
 # Before Python 3.13, `mmap.mmap` holds a descriptor, and so would every batch that is kept.
 _libc = ctypes.CDLL(None, use_errno=True)
@@ -207,8 +208,10 @@ class Borrower:
 
 
 def _nameless_file() -> int:
-    if hasattr(os, "memfd_create"):
-        return os.memfd_create("asyncpipe")
+    # Not that of `os`, which a Python built for old systems lacks, as conda's does.
+    create = getattr(_libc, "memfd_create", None)
+    if create is not None and (descriptor := int(create(b"asyncpipe", _MFD_CLOEXEC))) >= 0:
+        return descriptor
     with tempfile.TemporaryFile(dir="/dev/shm" if os.path.isdir("/dev/shm") else None) as file:
         return os.dup(file.fileno())
 

@@ -34,6 +34,17 @@ def test_a_slot_is_reused_once_every_view_is_gone():
     assert slots() <= before
 
 
+def test_slots_stay_out_of_dev_shm_where_python_has_no_memfd_create():
+    def work():
+        vars(os).pop("memfd_create", None)
+        return np.ones(SIZE)
+
+    before = slots()
+    with ProcessExecutor(1) as pool:
+        array = pool.submit(work).result()
+    assert len(slots() - before) == 1 and array.sum() == SIZE
+
+
 def test_thousands_of_kept_results_hold_no_descriptors():
     with ProcessExecutor(1) as pool:
         pool.submit(abs, 1).result()
