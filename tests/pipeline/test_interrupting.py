@@ -25,11 +25,13 @@ def press_ctrl_c_at(moment, pressed):
     """Call the handler as Python would: when a function begins, or one of C's has returned."""
     moments = itertools.count()
 
-    def profile(frame, event, _):
+    def profile(frame, event, called):
         # Not in the callbacks of weak references, since Python drops what those raise.
         is_ours = frame.f_globals["__name__"].startswith(("asyncpipe", "anyio", "trio._core._run"))
         begins = event == "call" and frame.f_lasti <= 8  # or else it resumes
-        if is_ours and (begins or event == "c_return") and next(moments) == moment:
+        # Nor between `__enter__` and its block, where only Python 3.14 lets a signal in.
+        has_returned = event == "c_return" and called.__name__ != "__enter__"
+        if is_ours and (begins or has_returned) and next(moments) == moment:
             pressed.append(moment)
             signal.getsignal(signal.SIGINT)(signal.SIGINT, frame)
 
