@@ -11,7 +11,7 @@ from functools import partial
 
 import anyio
 
-from .._waiting import Signal, Stopped, current_backend, now, uninterrupted
+from .._waiting import Signal, Stopped, asyncio_loop, now, uninterrupted
 from ._functions import context_for_thread
 from ._on_asyncio import AsyncioGroup
 from ._on_trio import TrioGroup
@@ -40,8 +40,8 @@ class Crew:
 
     @uninterrupted
     async def open(self) -> None:
-        is_asyncio = current_backend() == "asyncio"
-        self.group: Group = AsyncioGroup() if is_asyncio else await TrioGroup().open()
+        loop = asyncio_loop()
+        self.group: Group = await TrioGroup().open() if loop is None else AsyncioGroup(loop)
         self._loop_thread, self.is_open = threading.get_ident(), True
 
     @uninterrupted
@@ -174,7 +174,7 @@ class Crew:
 
     def _is_on_loop(self) -> bool:
         """Not in a signal handler that has found the loop asleep, for one."""
-        return threading.get_ident() == self._loop_thread and current_backend() is not None
+        return threading.get_ident() == self._loop_thread and self.group.is_in_task()
 
     def on_task_end(self, task: Task, error: BaseException | None) -> None:
         if error is not None and not is_unwinding(error):

@@ -203,14 +203,17 @@ def _cancel_children(parent: asyncio.Task[Any]) -> None:
 
 
 class AsyncioGroup:
-    def __init__(self) -> None:
-        self._loop = loop = asyncio.get_running_loop()
+    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
+        self._loop = loop
         self._owner = asyncio.current_task(loop)
         self._context = copy_context()
         self._has_interrupted = False
 
     def now(self) -> float:
         return self._loop.time()
+
+    def is_in_task(self) -> bool:
+        return asyncio.current_task(self._loop) is not None
 
     def new_task(self, action: AsyncAction, name: str, owner: Owner) -> Task:
         return AsyncioTask(action, name, owner)

@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable
 from contextvars import copy_context
 from typing import Any, Self, TypeVar
 
-from .._waiting import interruptible, tell_trio, uninterrupted
+from .._waiting import current_backend, interruptible, tell_trio, uninterrupted
 from ._task import AsyncAction, Owner, Task, timed_out, trio_task
 
 T = TypeVar("T")
@@ -103,6 +103,9 @@ class TrioGroup:
 
     def now(self) -> float:
         return float(self._trio.current_time())
+
+    def is_in_task(self) -> bool:
+        return current_backend() is not None
 
     def interrupt_owner(self) -> None:
         self._nursery.cancel_scope.cancel()

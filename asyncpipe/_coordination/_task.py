@@ -88,6 +88,9 @@ class Group(Protocol):
 
     def now(self) -> float: ...
 
+    def is_in_task(self) -> bool:
+        """In the loop's thread, return whether one of its tasks is running."""
+
     def interrupt_owner(self) -> None:
         """Cancel the maker's block."""
 

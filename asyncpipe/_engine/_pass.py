@@ -103,13 +103,13 @@ class Pass:
         return self._open(self._site.node.inputs[number], saved, changes, replay=replay)
 
     def nest(self, stage: Stage, index: int | None, saved: Position | None) -> Input:
-        commons, node, _, blame = self._site[:4]
+        commons, node, blame = self._site.commons, self._site.node, self._site.blame
         nested = Node(stage)
         if any(each.traits.order is Order.TIMING for each in nested.walk()):
             commons.timing_dependent = (blame.owner or blame).node.name
         changes: dict[str, Any] = {"own_entropy": {}}
         if index is not None:
-            place = node.branch, node.draws, node.shards, index
+            place = node.branch, *node.streams, index
             changes["nesting"] = (*self.setting.nesting, *place)
         if node.inputs:
             changes["is_drained"] = False
@@ -146,7 +146,7 @@ class Pass:
         return await_on_loop(awaitable, self._site.life.start_task)
 
     def in_workers(self, calls: Calls, key: int | None, replay: Replay) -> object:
-        commons, node, life = self._site[:3]
+        commons, node, life = self._site.commons, self._site.node, self._site.life
         before, saved = node.inputs[0], self.saved and self.saved["inputs"][0]
         first = saved["index"] if saved else 0
         source: Output | Stock
@@ -170,7 +170,7 @@ class Pass:
     def key(self, seed: int | None, *, apart: bool = False) -> int:
         node = self._site.node
         branch = [node.branch] if apart else []
-        return derive_key(self.origin(seed), node.draws, node.shards, *branch)
+        return derive_key(self.origin(seed), *node.streams, *branch)
 
     def blame(
         self, error: BaseException, index: int | None = None, item: Any = ...

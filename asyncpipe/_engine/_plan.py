@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
 from .._waiting import RLock
@@ -20,7 +21,6 @@ class Counted(Protocol):
 
 
 class Node:
-    shards: tuple[tuple[int, int], ...] = ()
     errors = 0
     is_buffered = False
     worked = 0.0  # seconds in its generator and in those fused before it
@@ -42,7 +42,6 @@ class Node:
         self.branch = branch  # which input was followed at each fork, from the consumer up
         self.part = part
         self.inputs: list[Node] = []
-        self.draws = len(traits.seeds)
         self.is_source = not stage.inputs if traits.is_source is None else traits.is_source
         self.has_tasks = traits.runs is Runs.IN_TASK
         # Whether its items can reach a reader on the loop without a thread between.
@@ -54,11 +53,7 @@ class Node:
                 fork = (*branch, number) if len(stage.inputs) > 1 else branch
                 node = Node(each, fork, part, shelf)
             self.inputs.append(node)
-            self.draws += node.draws
-            self.shards += node.shards
             self.is_light &= node.is_light or self.has_tasks
-        if traits.shards:
-            self.shards += traits.shards
 
         self.calls = Stopwatch()  # in the user's code, for workers and for stages on the loop
         self.starved = Stopwatch()
@@ -71,6 +66,12 @@ class Node:
     @property
     def concurrency(self) -> int:
         return (self.traits.workers or 1) + self.added_workers.running
+
+    @cached_property
+    def streams(self) -> tuple[int, tuple[tuple[int, int], ...]]:
+        """What sets its random numbers apart: the count of seeds up to here, and the shards."""
+        traits = [node.traits for node in self.walk()]
+        return sum(len(each.seeds) for each in traits), sum((each.shards for each in traits), ())
 
     def walk(self) -> list[Node]:
         """List every node up to this one, sources first."""
@@ -107,8 +108,7 @@ class Node:
         self._kept.pop(key, None)
 
     def begin_pass(self, each: Counted) -> None:
-        with self._lock:
-            self._passes.add(each)
+        self._passes.add(each)
 
     def end_pass(self, each: Counted) -> int:
         """Return how many items it has made."""
@@ -121,10 +121,7 @@ class Node:
 
     def items(self) -> int:
         with self._lock:
-            items = self._items
-            for each in self._passes:
-                items += each.made_so_far()
-        return items
+            return self._items + sum(each.made_so_far() for each in tuple(self._passes))
 
 
 def plan(stage: Stage) -> list[Node]:

@@ -1,7 +1,8 @@
 """What the engine's parts know of the pass that they work for."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from dataclasses import dataclass
+from typing import TypeVar
 
 from ._blame import Blame
 from ._commons import Commons
@@ -12,7 +13,8 @@ from ._trace import Trace
 T = TypeVar("T")
 
 
-class Site(NamedTuple):
+@dataclass(slots=True, eq=False)
+class Site:
     commons: Commons
     node: Node
     life: Lifetime

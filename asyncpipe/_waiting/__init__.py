@@ -6,7 +6,7 @@ they block, so the coroutine never suspends and `block_on` can run it without a 
 
 from _thread import RLock  # what `threading.RLock` returns, without the call between
 
-from ._backends import block_on, current_backend, in_anyio_scope, refuse_on_loop
+from ._backends import asyncio_loop, block_on, current_backend, in_anyio_scope, refuse_on_loop
 from ._interrupts import interruptible, tell_trio, uninterrupted
 from ._signal import Signal, wait_for_any
 from ._stop import Stop, Stopped, stoppable, stoppable_while
@@ -20,6 +20,7 @@ __all__ = [
     "Stopped",
     "ThreadWaiter",
     "Waiter",
+    "asyncio_loop",
     "block_on",
     "check_in",
     "clock",

@@ -37,7 +37,7 @@ async def take_turns() -> None:
 # When the task last saw whether it is cancelled, plus a time slice at most. Quicker to read than
 # `time_slice`, and not renewed by what other tasks do.
 _check_in = ContextVar("asyncpipe.check_in", default=0.0)
-next_check_in = _check_in.get
+next_check_in, set_next_check_in = _check_in.get, _check_in.set
 
 
 async def check_in() -> None:
@@ -47,14 +47,7 @@ async def check_in() -> None:
             await anyio.lowlevel.checkpoint_if_cancelled()
         if clock() >= time_slice.ends:
             await take_turns()
-        _check_in.set(time_slice.ends)
-
-
-async def see_cancellation() -> None:
-    """Raise if a scope around the task is cancelled. It never yields otherwise."""
-    if _may_be_cancelled():
-        await anyio.lowlevel.checkpoint_if_cancelled()
-    _check_in.set(clock() + TIME_SLICE)
+        set_next_check_in(time_slice.ends)
 
 
 def _may_be_cancelled() -> bool:

@@ -7,9 +7,11 @@ import threading
 from collections.abc import Callable
 from typing import Any, Protocol
 
-from ._backends import asyncio_loop, trio_token
+import anyio.lowlevel
+
+from ._backends import asyncio_loop, in_anyio_scope, trio_token
 from ._interrupts import uninterrupted
-from ._turns import TIME_SLICE, clock, next_check_in, see_cancellation, time_slice
+from ._turns import TIME_SLICE, clock, next_check_in, set_next_check_in, time_slice
 
 
 class Waiter(Protocol):
@@ -43,10 +45,11 @@ class ThreadWaiter:
 
 
 class _AsyncioWaiter:
-    __slots__ = ("_brief", "_future", "_loop", "_woken")
+    __slots__ = ("_brief", "_future", "_loop", "_thread", "_woken")
 
     def __init__(self, loop: asyncio.AbstractEventLoop, brief: bool) -> None:
         self._loop = loop
+        self._thread = threading.get_ident()
         self._brief = brief
         self._woken = False
         self._future: asyncio.Future[None] | None = None
@@ -56,8 +59,10 @@ class _AsyncioWaiter:
 
     async def sleep(self, timeout: float | None) -> None:
         # anyio cannot cancel a task that is about to resume, and a busy one may always be.
-        if clock() >= next_check_in():
-            await see_cancellation()
+        if (moment := clock()) >= next_check_in():
+            if (task := asyncio.current_task(self._loop)) and in_anyio_scope(task, "cancel_called"):
+                await anyio.lowlevel.checkpoint_if_cancelled()
+            set_next_check_in(moment + TIME_SLICE)
         if self._woken:
             return  # nobody else has run, so the time slice goes on
         if self._brief:
@@ -79,7 +84,7 @@ class _AsyncioWaiter:
         if self._future is None:
             return
         # Outside a task this may be a signal handler, with the loop asleep in its selector.
-        if asyncio_loop() is self._loop:
+        if threading.get_ident() == self._thread and asyncio.current_task(self._loop) is not None:
             self._resolve()
         else:
             with contextlib.suppress(RuntimeError):  # a closed loop has nobody left to wake
