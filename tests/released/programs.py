@@ -91,7 +91,9 @@ def write_files():
         Path(f"{name}.csv").write_text("id;price\n" + "".join(f"{n};{n},5\n" for n in values))
         Path(f"{name}.bin").write_bytes(b"head" + bytes(values) * 2)
         lines = "".join(json.dumps({"n": n}) + "\n" for n in values)
-        Path(f"{name}.jsonl.gz").write_bytes(gzip.compress(lines.encode(), 0, mtime=0))
+        packed = bytearray(gzip.compress(lines.encode(), 0, mtime=0))
+        packed[9] = 3  # the header's system, as Python wrote it before 3.13
+        Path(f"{name}.jsonl.gz").write_bytes(packed)
         with TFRecordWriter(f"{name}.tfrecord") as writer:
             for n in values:
                 writer.write(encode_example({"n": n}))
