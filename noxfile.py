@@ -33,7 +33,7 @@ def types(session):
 
 @nox.session
 def tests(session):
-    """The light suite. For another Python: nox -s tests --force-python 3.13"""
+    """The light suite. For another Python: nox -s tests --force-python 3.15"""
     install(session, LIGHT_EXTRAS, "test")
     session.run("pytest", *session.posargs)
 
