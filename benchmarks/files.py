@@ -80,7 +80,7 @@ def examples(name, about, example, target):
             return [labels_of(batch) async for batch in run]
 
     @workload.peer("tf.data")
-    def with_tensorflow(file):
+    def with_tensorflow(file, autotune=False):
         import tensorflow as tf
 
         features = {
@@ -88,13 +88,19 @@ def examples(name, about, example, target):
             "label": tf.io.FixedLenFeature((), tf.int64),
             "floats": tf.io.FixedLenFeature((FLOATS,), tf.float32),
         }
+        options = tf.data.Options()
+        options.autotune.enabled = autotune
+        calls, ahead = (tf.data.AUTOTUNE, tf.data.AUTOTUNE) if autotune else (2, 4)
         batches = (
             tf.data.TFRecordDataset(file[0], buffer_size=1 << 20)
             .batch(BATCH)
-            .map(lambda batch: tf.io.parse_example(batch, features), tf.data.AUTOTUNE)
-            .prefetch(tf.data.AUTOTUNE)
+            .map(lambda batch: tf.io.parse_example(batch, features), calls)
+            .prefetch(ahead)
+            .with_options(options)
         )
         return [labels_of(batch) for batch in batches.as_numpy_iterator()]
+
+    workload.peer("tf.data with AUTOTUNE")(functools.partial(with_tensorflow, autotune=True))
 
     @workload.peer("tfrecord", scale=0.2)
     def with_tfrecord(file):

@@ -301,11 +301,14 @@ def crops_with_tensorflow(shards):
         pixels = tf.io.decode_and_crop_jpeg(sample["jpg"], window, channels=3)
         return tf.cast(tf.image.resize(pixels, (SIDE, SIDE)), tf.uint8), sample["cls"]
 
+    options = tf.data.Options()
+    options.autotune.enabled = False  # see the tfrecord workload for what it costs a short run
     batches = (
         tf.data.TFRecordDataset(list(map(as_tfrecords, shards[0])), buffer_size=1 << 20)
         .map(crop, WORKERS)
         .batch(IMAGE_BATCH)
-        .prefetch(tf.data.AUTOTUNE)
+        .prefetch(4)
+        .with_options(options)
     )
     return [summary(*batch) for batch in batches.as_numpy_iterator()]
 
