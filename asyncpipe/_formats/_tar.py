@@ -10,6 +10,7 @@ from .._storage import File
 from ._compression import CHUNK
 from ._format import Block, Blocks, Cursor, Format, too_large
 from ._stream import Stream
+from ._tar_header import Header, parse_header
 
 _BLOCK = tarfile.BLOCKSIZE
 _NAME = re.compile(r"((?:.*/)?[^./]+)\.([^/]*)", re.DOTALL)
@@ -148,12 +149,12 @@ def _is_header(block: bytes) -> bool:
     return True
 
 
-def _parse_header(block: bytes, offset: int) -> tarfile.TarInfo:
+def _parse_header(block: bytes, offset: int) -> Header:
     if len(block) < _BLOCK:
         raise _FramingError("the archive is cut short", offset)
     try:
-        info = tarfile.TarInfo.frombuf(block, "utf-8", "surrogateescape")
-    except (tarfile.HeaderError, ValueError) as error:
+        info = parse_header(block)
+    except ValueError as error:
         raise _FramingError(f"the file is corrupt or no tar archive ({error})", offset) from None
     if info.size < 0:
         raise _FramingError("a member's size is negative", offset)
@@ -183,17 +184,20 @@ def _members(stream: Stream) -> Iterator[_Member | None]:
         zeros = 0
         info = _parse_header(block, start)
         size, data_offset = info.size, stream.offset
+        is_file = info.type in tarfile.REGULAR_TYPES
         if info.type in _EXTENSIONS:
             extended |= _read_extension(stream, info, start)
-        elif info.isreg() or info.type not in tarfile.SUPPORTED_TYPES:
+        elif is_file or info.type not in tarfile.SUPPORTED_TYPES:
             size = int(extended.get("size", size))
-            is_sparse = info.issparse() or any("GNU.sparse" in key for key in extended)
-            if info.isreg():
+            if is_file:
+                is_sparse = info.type == tarfile.GNUTYPE_SPARSE or any(
+                    "GNU.sparse" in key for key in extended
+                )
                 name = extended.get("GNU.sparse.name") or extended.get("path", info.name)
                 yield _Member(name, size, start, is_sparse)
         else:
             size = 0
-            if info.islnk():
+            if info.type == tarfile.LNKTYPE:
                 yield _Member(extended.get("path", info.name), 0, start, is_hard_link=True)
         if not stream.skip_to(data_offset + size + -size % _BLOCK):
             raise _FramingError(f"the archive is cut short in {info.name!r}", start)
@@ -201,7 +205,7 @@ def _members(stream: Stream) -> Iterator[_Member | None]:
             start, extended = stream.offset, {}
 
 
-def _read_extension(stream: Stream, info: tarfile.TarInfo, start: int) -> dict[str, str]:
+def _read_extension(stream: Stream, info: Header, start: int) -> dict[str, str]:
     """Read what a GNU or PAX header says of the next member."""
     if info.size > _MAX_EXTENSION_BYTES:
         raise _FramingError(f"an extended header has {info.size} bytes", start)
