@@ -148,6 +148,7 @@ lines = Rate(
     "lines",
     "lines of 40 characters, without their ends",
     size=2_000_000,
+    runs=11,
     prepare=write_table,
     check=every_line,
     target=AtLeast(0.5, of="a bare async generator"),

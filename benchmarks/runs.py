@@ -83,6 +83,7 @@ growth_time = Figure(
     "growth-time",
     "shuffle, map and batch ten times the items",
     size=500_000,
+    runs=11,
     unit="s",
     target=AtMost(11, of="a tenth"),
 )

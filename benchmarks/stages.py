@@ -28,6 +28,7 @@ overhead = Rate(
     "overhead",
     "three `x + 1` maps, lists of 32",
     size=500_000,
+    runs=11,
     check=check_sums,
     target=AtLeast(2, of="streamable"),
 )
