@@ -82,6 +82,22 @@ def postgres():
             call("pg_ctl", "stop", "--wait", "--mode=immediate")
 
 
+# PostgreSQL drops a request to cancel that overtakes its query, so this says when it has begun.
+ANNOUNCED_SLEEP = "do $$ begin raise notice 'begun'; perform pg_sleep(60); end $$"
+
+
+@contextlib.contextmanager
+def on_notice(connection, callback):
+    def listener(*_):
+        callback()
+
+    connection.add_log_listener(listener)
+    try:
+        yield
+    finally:
+        connection.remove_log_listener(listener)
+
+
 @pytest.mark.parametrize("waits_in", ["a query", "the call"])
 @pytest.mark.asyncio_only
 async def test_asyncpg_rolls_back_and_gets_its_connections_back(postgres, waits_in, caplog):
@@ -90,9 +106,10 @@ async def test_asyncpg_rolls_back_and_gets_its_connections_back(postgres, waits_
             try:
                 async with connection.transaction():
                     await connection.execute("insert into visits values (1)")
-                    arrive()
                     if waits_in == "a query":
-                        await connection.execute("select pg_sleep(60)")
+                        with on_notice(connection, arrive):
+                            await connection.execute(ANNOUNCED_SLEEP)
+                    arrive()
                     await asyncio.Event().wait()
             finally:
                 was_clean.append(await connection.fetchval("select count(*) = 0 from visits"))

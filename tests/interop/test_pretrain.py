@@ -6,6 +6,7 @@ from collections import Counter
 from statistics import mean
 
 import huggingface_hub.constants
+import pytest
 
 from asyncpipe import read_jsonl
 from docs.examples import pretrain
@@ -34,10 +35,18 @@ def first_pass(part, texts, tokenizer):
     return [tuple(row["tokens"].tolist()) for row in rows]
 
 
-def test_no_token_is_lost_or_repeated_and_the_loss_falls(tmp_path, monkeypatch):
-    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_DISABLE_TELEMETRY", True)
-    tokenizer = pretrain.load_tokenizer()  # the ranks are offline, and find it in the cache
+@pytest.fixture(scope="module")
+def tokenizer():
+    """The ranks are offline, and find it in the cache.
 
+    A download leaves its progress bar's thread behind, so it comes before the check for leaks.
+    """
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(huggingface_hub.constants, "HF_HUB_DISABLE_TELEMETRY", True)
+        return pretrain.load_tokenizer()
+
+
+def test_no_token_is_lost_or_repeated_and_the_loss_falls(tmp_path, tokenizer):
     def run(ranks, last_step, *corpus):
         arguments = last_step, "run", *corpus, f"--steps={STEPS}", f"--save-every={SAVED}"
         return torchrun(ranks, "tests.interop.pretrain_rank", *arguments, cwd=tmp_path)
