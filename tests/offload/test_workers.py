@@ -73,9 +73,9 @@ def modules(tmp_path, monkeypatch):
 
 def test_no_two_workers_or_runs_draw_the_same(make_pool, tmp_path):
     uniform, builtin, rand = random.uniform, random.random, np.random.rand
-    wrapped = np.random.Generator(np.random.get_bit_generator())
+    bits, wrap = np.random.get_bit_generator(), np.random.Generator
     draw = in_two_workers(
-        lambda _: (uniform(0, 1), builtin(), rand(), np.random.rand(), wrapped.random()),
+        lambda _: (uniform(0, 1), builtin(), rand(), np.random.rand(), wrap(bits).random()),
         tmp_path / "workers",
     )
     with make_pool(2) as pool:

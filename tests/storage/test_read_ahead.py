@@ -1,6 +1,7 @@
 """Reading runs ahead, within the budget, and stops with the run."""
 
 import io
+import itertools
 import random
 import threading
 
@@ -99,8 +100,14 @@ def bytes_needed(data, columns, first_group=0):
     footer = pq.read_metadata(io.BytesIO(data))
     groups = map(footer.row_group, range(first_group, footer.num_row_groups))
     chunks = [group.column(index) for group in groups for index in range(group.num_columns)]
-    sizes = [each.total_compressed_size for each in chunks if each.path_in_schema in columns]
-    return footer.serialized_size + sum(sizes)
+    # A chunk reaches to the next: older writers put a copy of its metadata in between.
+    starts = [each.dictionary_page_offset or each.data_page_offset for each in chunks]
+    spans = itertools.pairwise([*starts, len(data) - 8 - footer.serialized_size])
+    return footer.serialized_size + sum(
+        stop - start
+        for each, (start, stop) in zip(chunks, spans, strict=True)
+        if each.path_in_schema in columns
+    )
 
 
 @pytest.mark.parametrize("budget", [{}, TIGHT], ids=["roomy", "tight"])
