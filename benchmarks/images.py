@@ -304,7 +304,7 @@ def crops_with_tensorflow(shards):
         return tf.cast(tf.image.resize(pixels, (SIDE, SIDE)), tf.uint8), sample["cls"]
 
     options = tf.data.Options()
-    options.autotune.enabled = False  # see the tfrecord workload for what it costs a short run
+    options.autotune.enabled = False  # the varied workload shows what it can cost a short run
     batches = (
         tf.data.TFRecordDataset(list(map(as_tfrecords, shards[0])), buffer_size=1 << 20)
         .map(crop, WORKERS)
