@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import asyncpipe
-from asyncpipe._engine import Here, Input
+from asyncpipe._engine import StageContext, StageInput
 
 ROOT = Path(asyncpipe.__file__).parent
 PACKAGES = sorted(path.parent for path in ROOT.rglob("__init__.py"))
@@ -68,7 +68,7 @@ def test_no_package_touches_the_private_attributes_of_another():
     assert touched == []
 
 
-@pytest.mark.parametrize("interface", [Here, Input])
+@pytest.mark.parametrize("interface", [StageContext, StageInput])
 def test_the_architecture_page_names_all_that_a_stage_sees(interface):
     page = (ROOT.parent / "docs" / "architecture.md").read_text()
     names = [name for name in (*vars(interface), *interface.__annotations__) if name[0] != "_"]

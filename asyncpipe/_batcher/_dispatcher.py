@@ -8,7 +8,7 @@ from typing import Any
 import anyio
 
 from .._errors import OverloadedError, QueueClosedError
-from .._waiting import Signal, clock
+from .._waiting import WaitQueue, clock
 from ._backlog import Backlog
 from ._calls import FAILED, LEAVING, SUCCEEDED, WAITING, WITHDRAWN, Call, deliver
 from ._running import Batch, Running
@@ -45,9 +45,9 @@ class Dispatcher:
         self._running = Running(workers)
         self._counts = Tally()
         self._nudges = 0
-        self._changed = Signal()  # idle workers wait here
-        self._crowded = Signal()  # `enforce_queue_time` waits here
-        self._progress = Signal()  # `drain` waits here
+        self._changed = WaitQueue()  # idle workers wait here
+        self._crowded = WaitQueue()  # `enforce_queue_time` waits here
+        self._progress = WaitQueue()  # `drain` waits here
 
     def open(self, now: Callable[[], float], *, is_plain: bool) -> None:
         """Let calls in. Any thread may read `now`. A plain batcher has no keys and no costs."""

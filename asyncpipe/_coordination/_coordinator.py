@@ -17,12 +17,12 @@ import anyio.lowlevel
 
 from .. import _checks
 from .._errors import LaggardsError, note_further
-from .._waiting import Signal, now
-from ._crew import Crew
+from .._waiting import WaitQueue, now
+from ._crew import WorkGroup
 from ._crossing import await_on_loop
 from ._functions import is_async, name_of
 from ._stop import StopFlag, logger
-from ._task import AsyncAction, Task, is_unwinding
+from ._task import AsyncAction, MemberTask, is_unwinding
 
 Args = TypeVarTuple("Args")
 
@@ -58,12 +58,12 @@ class Coordinator(StopFlag):
     ) -> None:
         super().__init__(clean_stop_exception_types)
         self._grace = _checks.seconds("stop_grace_period_secs", stop_grace_period_secs)
-        self._crew = Crew(self._report, self._lock)
-        self._cancel_on_stop: WeakSet[Task] = WeakSet()
+        self._crew = WorkGroup(self._report, self._lock)
+        self._cancel_on_stop: WeakSet[MemberTask] = WeakSet()
         self._body: anyio.CancelScope | None = None
         self._stopped_at = self._failed_at = math.inf  # by the loop's clock
         self._logged_failure_at = math.inf
-        self._news = Signal()  # of those times
+        self._news = WaitQueue()  # of those times
         self._joiners = 0
         self._cleanups: set[Callable[[], None]] = set()  # called when the block is left
 
@@ -160,7 +160,7 @@ class Coordinator(StopFlag):
         state = "joined" if self._joined else "stopping" if self.should_stop() else "running"
         return f"<Coordinator, {state}>"
 
-    def _start_task(self, run: AsyncAction, name: str, cancel_on_stop: bool) -> Task:
+    def _start_task(self, run: AsyncAction, name: str, cancel_on_stop: bool) -> MemberTask:
         with self._lock:
             task = self._crew.start_task(run, name)
             if cancel_on_stop:
@@ -336,7 +336,7 @@ class Coordinator(StopFlag):
         return interruption if failure is None else failure
 
 
-def crew_of(coord: Coordinator) -> Crew:
+def crew_of(coord: Coordinator) -> WorkGroup:
     return coord._crew
 
 

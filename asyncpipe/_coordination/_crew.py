@@ -11,16 +11,16 @@ from functools import partial
 
 import anyio
 
-from .._waiting import Signal, Stopped, asyncio_loop, now, uninterrupted
+from .._waiting import Stopped, WaitQueue, asyncio_loop, now, uninterrupted
 from ._functions import context_for_thread
 from ._on_asyncio import AsyncioGroup
 from ._on_trio import TrioGroup
-from ._task import AsyncAction, Group, Owner, Task, is_unwinding, uncancelled
+from ._task import AsyncAction, Group, MemberTask, Owner, is_unwinding, uncancelled
 
 logger = logging.getLogger("asyncpipe")
 
 
-class Crew:
+class WorkGroup:
     """A task group that any thread can use, and the threads that belong with it.
 
     One task must `open` it and `close` it. At other times it starts nothing, and only waits for
@@ -30,8 +30,8 @@ class Crew:
 
     def __init__(self, report: Callable[[BaseException], None], lock: threading.RLock) -> None:
         self.is_open = False
-        self.changed = Signal()  # woken whenever a member ends
-        self.tasks: dict[Task, Owner | None] = {}
+        self.changed = WaitQueue()  # woken whenever a member ends
+        self.tasks: dict[MemberTask, Owner | None] = {}
         self.report = report
         # A thread maps to True while it has yet to wake `changed`. The others must be polled.
         self._threads: dict[threading.Thread, bool] = {}
@@ -81,7 +81,7 @@ class Crew:
             self.group.call_soon(action)
 
     @uninterrupted
-    def start_task(self, run: AsyncAction, name: str, owner: Owner | None = None) -> Task:
+    def start_task(self, run: AsyncAction, name: str, owner: Owner | None = None) -> MemberTask:
         with self._lock:
             self.require_open()
             task = self.group.new_task(run, name, self)
@@ -93,7 +93,7 @@ class Crew:
         return task
 
     @uninterrupted
-    def cancel(self, task: Task) -> None:
+    def cancel(self, task: MemberTask) -> None:
         """`task.cancel`, from any thread."""
         task.cancelled = True
         self.on_loop(task.cancel)
@@ -176,7 +176,7 @@ class Crew:
         """Not in a signal handler that has found the loop asleep, for one."""
         return threading.get_ident() == self._loop_thread and self.group.is_in_task()
 
-    def on_task_end(self, task: Task, error: BaseException | None) -> None:
+    def on_task_end(self, task: MemberTask, error: BaseException | None) -> None:
         if error is not None and not is_unwinding(error):
             self.report(uncancelled(error))
         with self._lock:

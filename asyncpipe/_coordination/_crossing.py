@@ -6,8 +6,8 @@ from concurrent.futures import Future
 from functools import partial
 from typing import Any, TypeVar
 
-from .._waiting import Signal, Stopped
-from ._crew import Crew
+from .._waiting import Stopped, WaitQueue
+from ._crew import WorkGroup
 from ._functions import is_async
 from ._task import AsyncAction, is_unwinding, uncancelled
 
@@ -43,16 +43,16 @@ async def _await_into(outcome: Future[T], awaitable: Awaitable[T]) -> None:
         del outcome
 
 
-async def call_from_task(crew: Crew, fn: Callable[[], Any], name: str) -> Any:
+async def call_from_task(crew: WorkGroup, fn: Callable[[], Any], name: str) -> Any:
     """Call a function of either kind from a task: a plain one in a new thread of `crew`."""
     result = fn() if is_async(fn) else await call_in_thread(crew, fn, name)
     return await result if inspect.isawaitable(result) else result
 
 
-async def call_in_thread(crew: Crew, fn: Callable[[], T], name: str) -> T:
+async def call_in_thread(crew: WorkGroup, fn: Callable[[], T], name: str) -> T:
     """If the caller is cancelled, the call goes on as a member, and the crew hears of its error."""
     outcome: Future[T] = Future()
-    done = Signal()
+    done = WaitQueue()
 
     def call() -> None:
         try:
@@ -70,7 +70,7 @@ async def call_in_thread(crew: Crew, fn: Callable[[], T], name: str) -> T:
     return outcome.result()
 
 
-def _disown(crew: Crew, outcome: Future[Any]) -> None:
+def _disown(crew: WorkGroup, outcome: Future[Any]) -> None:
     if (error := outcome.exception()) is None:
         discard(outcome.result())
     elif not isinstance(error, Stopped):

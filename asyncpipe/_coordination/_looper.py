@@ -10,7 +10,7 @@ from typing import Any, Self
 import anyio
 
 from .. import _checks
-from .._waiting import Signal, block_on, now, take_turns
+from .._waiting import WaitQueue, block_on, now, take_turns
 from ._coordinator import Coordinator
 from ._crossing import call_from_task
 from ._functions import is_async, name_of
@@ -51,7 +51,7 @@ class Looper:
         self._started = False
         self._alive = False
         self._task_id: int | None = None
-        self._ended = Signal()
+        self._ended = WaitQueue()
 
     @classmethod
     def loop(

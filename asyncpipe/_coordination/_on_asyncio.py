@@ -14,7 +14,7 @@ from contextvars import copy_context
 from typing import Any, TypeVar
 
 from .._waiting import in_anyio_scope
-from ._task import AsyncAction, Owner, Task, as_coroutine, timed_out
+from ._task import AsyncAction, MemberTask, Owner, as_coroutine, timed_out
 
 T = TypeVar("T")
 
@@ -22,7 +22,7 @@ _LEAST_CLEANUP = 3.0  # seconds after a timeout; a longer timeout allows its own
 _INSIST = 0.05  # between the cancellations of a task that is waiting for another task's cleanup
 
 
-class AsyncioTask(Task, Coroutine[Any, None, None]):
+class AsyncioTask(MemberTask, Coroutine[Any, None, None]):
     """It is also the coroutine that asyncio drives, and so sees each wait and what ends it."""
 
     def __init__(self, action: AsyncAction, name: str, owner: Owner) -> None:
@@ -215,7 +215,7 @@ class AsyncioGroup:
     def is_in_task(self) -> bool:
         return asyncio.current_task(self._loop) is not None
 
-    def new_task(self, action: AsyncAction, name: str, owner: Owner) -> Task:
+    def new_task(self, action: AsyncAction, name: str, owner: Owner) -> MemberTask:
         return AsyncioTask(action, name, owner)
 
     def spawn(self, task: AsyncioTask) -> None:

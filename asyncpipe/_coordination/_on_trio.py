@@ -9,7 +9,7 @@ from contextvars import copy_context
 from typing import Any, Self, TypeVar
 
 from .._waiting import current_backend, interruptible, tell_trio, uninterrupted
-from ._task import AsyncAction, Owner, Task, timed_out, trio_task
+from ._task import AsyncAction, MemberTask, Owner, timed_out, trio_task
 
 T = TypeVar("T")
 
@@ -19,7 +19,7 @@ async def _act(action: AsyncAction) -> None:
     await action()
 
 
-class TrioTask(Task):
+class TrioTask(MemberTask):
     takes_ctrl_c = True
 
     def __init__(self, action: AsyncAction, name: str, owner: Owner, trio: Any) -> None:
@@ -78,7 +78,7 @@ class TrioGroup:
         self._nursery = await self._manager.__aenter__()
         return self
 
-    def new_task(self, action: AsyncAction, name: str, owner: Owner) -> Task:
+    def new_task(self, action: AsyncAction, name: str, owner: Owner) -> MemberTask:
         return TrioTask(action, name, owner, self._trio)
 
     def spawn(self, task: TrioTask) -> None:

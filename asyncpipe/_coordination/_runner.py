@@ -12,7 +12,7 @@ from typing import Any, Self
 from .. import _checks
 from .._errors import EnqueueCancelledError, OutOfRangeError, add_note, unwrap_stop_iteration
 from .._queues import Queue, before_dequeue_waits
-from .._waiting import Stop, block_on, stoppable, take_turns
+from .._waiting import StopToken, block_on, stoppable, take_turns
 from ._coordinator import Coordinator
 from ._crossing import await_on_loop
 from ._functions import is_async, name_of
@@ -176,7 +176,7 @@ class _Shift:
     def __init__(self, runner: QueueRunner, coord: Coordinator, alone: bool) -> None:
         self._runner, self._coord, self._alone = runner, coord, alone
         self._was_stopped = False  # unlike the Coordinator's flag, this one is never cleared
-        self._threads = Stop()  # set once the queue is closed, so that they hear of that first
+        self._threads = StopToken()  # set once the queue is closed, so that they hear of that first
 
     def start(self) -> None:
         self._coord._on_stop(self._stop)

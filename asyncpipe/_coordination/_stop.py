@@ -10,7 +10,7 @@ from types import TracebackType
 
 from .. import _checks
 from .._errors import EnqueueCancelledError, OutOfRangeError, note_further, unwrap_stop_iteration
-from .._waiting import Signal, block_on, refuse_on_loop, take_turns
+from .._waiting import WaitQueue, block_on, refuse_on_loop, take_turns
 
 ExcInfo = tuple[type[BaseException] | None, BaseException | None, TracebackType | None]
 
@@ -26,7 +26,7 @@ class StopFlag:
         )
         self._lock = threading.RLock()  # reentrant, so that a signal handler can request a stop
         self._is_stopped = False
-        self._stopped = Signal()
+        self._stopped = WaitQueue()
         self._stop_callbacks: list[Callable[[BaseException | None], None]] = []
         self._error: BaseException | None = None
         self._error_was_raised = False

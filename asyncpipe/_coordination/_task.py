@@ -21,10 +21,10 @@ logger = logging.getLogger("asyncpipe")
 
 
 class Owner(Protocol):
-    def on_task_end(self, task: Task, error: BaseException | None) -> None: ...
+    def on_task_end(self, task: MemberTask, error: BaseException | None) -> None: ...
 
 
-class Task(abc.ABC):
+class MemberTask(abc.ABC):
     """A task that nothing cancels but its own methods, which must be called on its loop.
 
     It may be cancelled before it starts, which `action` then sees when it first waits. At its end
@@ -75,7 +75,7 @@ class Task(abc.ABC):
 class Group(Protocol):
     """Where a crew's tasks live. The task that makes it must also `close` it."""
 
-    def new_task(self, action: AsyncAction, name: str, owner: Owner) -> Task: ...
+    def new_task(self, action: AsyncAction, name: str, owner: Owner) -> MemberTask: ...
 
     def spawn(self, task: Any) -> None:
         """On the loop, start one of those."""
@@ -98,22 +98,22 @@ class Group(Protocol):
 
 
 # Tasks that a user's coroutine starts inherit it, so it may be another's.
-trio_task: ContextVar[Task | None] = ContextVar("asyncpipe task", default=None)
+trio_task: ContextVar[MemberTask | None] = ContextVar("asyncpipe task", default=None)
 
 
-def this_task() -> Task:
+def this_task() -> MemberTask:
     """Return the calling task, which must be a crew's."""
     task = _our_task()
     assert task is not None
     return task
 
 
-def _our_task() -> Task | None:
+def _our_task() -> MemberTask | None:
     loop = asyncio._get_running_loop()
     if loop is None or (host := asyncio.current_task(loop)) is None:
         return trio_task.get()
     driven: object = host.get_coro()
-    return driven if Task in type(driven).__mro__ else None  # type: ignore[return-value]
+    return driven if MemberTask in type(driven).__mro__ else None  # type: ignore[return-value]
 
 
 _send, _throw = types.CoroutineType.send, types.CoroutineType.throw
@@ -121,7 +121,7 @@ _send, _throw = types.CoroutineType.send, types.CoroutineType.throw
 
 @uninterrupted
 @types.coroutine
-def isolated(call: Awaitable[T], task: Task | None = None) -> Generator[Any, Any, T]:
+def isolated(call: Awaitable[T], task: MemberTask | None = None) -> Generator[Any, Any, T]:
     """In a crew's task, await `call` as if in a task of its own, at a tenth of the cost."""
     task = task or this_task()
     task.begin_call()

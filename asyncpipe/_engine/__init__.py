@@ -1,48 +1,59 @@
 """Runs any graph of stages, and knows none by name. `_interface.py` is all that a stage sees."""
 
 from ._background import LoopThread
-from ._calls import Calls, Collated, Failed, Step
-from ._describing import description
+from ._calls import CallOptions, FusedBatch, FusedCall, FusedFailure
+from ._describing import stage_dataclass
 from ._engine import Engine
-from ._interface import Chunks, Here, Input, Items, Order, Picks, Runs, Setting, Stage, Traits
-from ._lockfree import Trail
-from ._plan import Node
+from ._lockfree import PositionLog
+from ._plan import StageNode
+from ._pools import ProcessPools
 from ._positions import NO_REPLAY, Position, Replay, position
 from ._random import Indices, derive_key, draws, generator_for, in_blocks, permutation
 from ._statistics import StageStatistics, Statistics
-from ._workshop import Workshop
+from .stage import (
+    Chunks,
+    Items,
+    Order,
+    PassConfig,
+    Picks,
+    Placement,
+    Stage,
+    StageContext,
+    StageInput,
+    StageTraits,
+)
 
 __all__ = [
     "NO_REPLAY",
-    "Calls",
+    "CallOptions",
     "Chunks",
-    "Collated",
     "Engine",
-    "Failed",
-    "Here",
+    "FusedBatch",
+    "FusedCall",
+    "FusedFailure",
     "Indices",
-    "Input",
     "Items",
     "LoopThread",
-    "Node",
     "Order",
+    "PassConfig",
     "Picks",
+    "Placement",
     "Position",
+    "PositionLog",
+    "ProcessPools",
     "Replay",
-    "Runs",
-    "Setting",
     "Stage",
+    "StageContext",
+    "StageInput",
+    "StageNode",
     "StageStatistics",
+    "StageTraits",
     "Statistics",
-    "Step",
-    "Trail",
-    "Traits",
-    "Workshop",
     "derive_key",
-    "description",
     "draws",
     "generator_for",
     "in_blocks",
     "permutation",
     "position",
+    "stage_dataclass",
 ]

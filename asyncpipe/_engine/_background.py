@@ -10,7 +10,7 @@ from typing import Any
 import anyio
 
 from .._coordination import context_for_thread
-from .._waiting import Signal, ThreadWaiter, Waiter, current_backend, uninterrupted
+from .._waiting import ThreadWaiter, Waiter, WaitQueue, current_backend, uninterrupted
 from ._engine import GRACE, Engine
 
 logger = logging.getLogger("asyncpipe")
@@ -22,7 +22,7 @@ class LoopThread:
     def __init__(self, engine: Engine, waiter_type: Callable[[], Waiter]) -> None:
         self._engine = engine
         self._waiter_type = waiter_type
-        self._changed = Signal()
+        self._changed = WaitQueue()
         self._started = self._leaving = self._interrupted = self._ended = False
         self._error: BaseException | None = None
         self._thread = threading.Thread(

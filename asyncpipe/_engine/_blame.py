@@ -9,9 +9,9 @@ from typing import Any
 
 from .._coordination import uncancelled
 from .._errors import add_note, as_failure, show
-from .._waiting import Stop
+from .._waiting import StopToken
 from ._failures import Failures
-from ._plan import Node
+from ._plan import StageNode
 
 logger = logging.getLogger("asyncpipe")
 
@@ -26,7 +26,9 @@ class Blame:
 
     _outputs = _in_a_row = 0
 
-    def __init__(self, failures: Failures, node: Node, life: Stop, owner: Blame | None) -> None:
+    def __init__(
+        self, failures: Failures, node: StageNode, life: StopToken, owner: Blame | None
+    ) -> None:
         self.node = node
         self.owner = owner
         self._failures = failures

@@ -5,11 +5,11 @@ from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
-from ._describing import description
+from ._describing import stage_dataclass
 
 
-@description
-class Calls:
+@stage_dataclass
+class CallOptions:
     """The options of `Pipeline.map`."""
 
     _: KW_ONLY
@@ -31,7 +31,7 @@ class Calls:
     filters: bool = False  # whether `fn` says if the item is kept, rather than replacing it
 
 
-class Step(NamedTuple):
+class FusedCall(NamedTuple):
     """A stage's call, handed back for the worker processes before it to make as well.
 
     Only the work moves. The stage stays to pass the results on, so positions, errors and
@@ -44,7 +44,7 @@ class Step(NamedTuple):
 
 
 @dataclass(repr=False)
-class Failed:
+class FusedFailure:
     """Stands in for an item until it reaches the stage whose step raised `error`."""
 
     step: int  # 0 is the workers' own
@@ -56,7 +56,7 @@ class Failed:
 
 
 @dataclass(repr=False)
-class Collated:
+class FusedBatch:
     """Stands in for each item of a batch that a worker has already made."""
 
     batch: Any

@@ -2,26 +2,26 @@
 
 from collections.abc import Callable
 
-from .._coordination import Crew
+from .._coordination import WorkGroup
 from .._waiting import RLock, clock
 from ._failures import Failures
 from ._lockfree import Budget, Handoff
+from ._pools import ProcessPools
 from ._trace import Trace
-from ._workshop import Workshop
 
 _TICK = 0.05
 
 
 class Commons:
     def __init__(
-        self, max_buffer_bytes: float, trace: Trace | None, workshop: Workshop | None
+        self, max_buffer_bytes: float, trace: Trace | None, pools: ProcessPools | None
     ) -> None:
         self.is_draining = False
-        self.workshop = workshop or Workshop()
+        self.pools = pools or ProcessPools()
         self.budget = Budget(max_buffer_bytes)
         self.trace = trace
         self.failures = Failures()
-        self.crew = Crew(self._report, RLock())
+        self.crew = WorkGroup(self._report, RLock())
         self._tend_at = clock() + _TICK
         self.outlet: Handoff | None = None  # the consumer's
         self.fault: BaseException | None = None

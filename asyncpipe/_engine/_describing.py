@@ -7,7 +7,7 @@ T = TypeVar("T")
 
 
 @dataclass_transform(eq_default=False, frozen_default=True, field_specifiers=(field,))
-def description(cls: type[T]) -> type[T]:
+def stage_dataclass(cls: type[T]) -> type[T]:
     """Make a dataclass that is equal only to itself, and that the type checker keeps frozen.
 
     Frozen at run time too, it would take four times as long to make, for each request of a service.

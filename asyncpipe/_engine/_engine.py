@@ -11,15 +11,15 @@ from typing import Any
 from .._coordination import call_in_thread
 from .._waiting import RLock, Waiter, clock, new_waiter, pass_turn, uninterrupted
 from ._commons import Commons
-from ._interface import Order, Setting, Stage
 from ._lockfree import Handoff
 from ._pass import Pass
 from ._plan import plan
+from ._pools import ProcessPools
 from ._positions import Position
 from ._statistics import Statistics, measure
 from ._trace import Trace
 from ._watchdog import Watchdog
-from ._workshop import Workshop
+from .stage import Order, PassConfig, Stage
 
 logger = logging.getLogger("asyncpipe")
 
@@ -33,23 +33,23 @@ class Engine:
     def __init__(
         self,
         stage: Stage,
-        setting: Setting,
+        config: PassConfig,
         saved: Position | None,
         max_buffer_bytes: float,
         trace: str | os.PathLike[str] | None,
-        workshop: Workshop | None,
+        pools: ProcessPools | None,
     ) -> None:
         self.nodes = plan(stage)
         tracer = None if trace is None else Trace(trace)
-        self._commons = Commons(max_buffer_bytes, tracer, workshop)
-        self._last = Pass(self._commons, self.nodes[-1], setting, saved)
+        self._commons = Commons(max_buffer_bytes, tracer, pools)
+        self._last = Pass(self._commons, self.nodes[-1], config, saved)
         self._output = self._last.output
         self.first = self._last.first
         self.failures = self._commons.failures
         self._consumer_waits = self._output.waiting
         self._marking = RLock()
         self.outlet: Handoff | None = None  # the consumer's queue, once it has started
-        # Called in a thread before any stage starts, with a function like `Here.at_stop`.
+        # Called in a thread before any stage starts, with a function like `StageContext.at_stop`.
         self.prepare: Callable[[Callable[[Callable[[], None]], None]], None] | None = None
         self._began = self._ended = math.inf
         self._has_waited = self._is_marking = False
@@ -100,10 +100,10 @@ class Engine:
             self._commons.let_go()
             await crew.close()
 
-    def start_over(self, setting: Setting) -> None:
+    def start_over(self, config: PassConfig) -> None:
         """The pass has ended: begin another, from the start."""
         with self._marking:
-            spent, self._last = self._output, Pass(self._commons, self.nodes[-1], setting, None)
+            spent, self._last = self._output, Pass(self._commons, self.nodes[-1], config, None)
             self._last.at_stop(spent.site.life.stop)  # not yet, as its resources serve on
             self._output, self.first, self._ended = self._last.output, 0, math.inf
             self.outlet = self._last.start().buffered()

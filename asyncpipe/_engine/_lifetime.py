@@ -2,20 +2,20 @@
 
 from collections.abc import Callable
 
-from .._coordination import AsyncAction, Task, is_unwinding
-from .._waiting import Stop, Stopped, stoppable, uninterrupted
+from .._coordination import AsyncAction, MemberTask, is_unwinding
+from .._waiting import Stopped, StopToken, stoppable, uninterrupted
 from ._commons import Commons
-from ._plan import Node
+from ._plan import StageNode
 
 
-class Lifetime(Stop):
+class Lifetime(StopToken):
     """Everything here may be called from any thread."""
 
-    def __init__(self, commons: Commons, node: Node) -> None:
+    def __init__(self, commons: Commons, node: StageNode) -> None:
         super().__init__()
         self._commons = commons
         self._node = node
-        self._tasks: set[Task] = set()
+        self._tasks: set[MemberTask] = set()
         self._at_stop: list[Callable[[], None]] = []
 
     @uninterrupted
@@ -79,7 +79,7 @@ class Lifetime(Stop):
         elif self.stopped:
             crew.cancel(task)
 
-    def on_task_end(self, task: Task, error: BaseException | None) -> None:
+    def on_task_end(self, task: MemberTask, error: BaseException | None) -> None:
         self._tasks.discard(task)
         if error is not None and is_unwinding(error) and not (self.stopped or task.cancelled):
             self._commons.break_down(RuntimeError(f"a task of {self._node.name!r} was cancelled"))

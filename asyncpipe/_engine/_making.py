@@ -8,9 +8,9 @@ from types import AsyncGeneratorType, GeneratorType
 from typing import Any
 
 from .._waiting import block_on
-from ._interface import Chunks
 from ._lockfree import Meter
 from ._site import Site
+from .stage import Chunks
 
 
 class Maker(abc.ABC):

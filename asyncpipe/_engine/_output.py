@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from types import AsyncGeneratorType
 from typing import Any, Self
 
-from .._waiting import Signal, block_on, clock, take_turns, wait_for_any
+from .._waiting import WaitQueue, block_on, clock, take_turns, wait_for_any
 from ._feeding import start_feeding
 from ._lockfree import Handoff, Stopwatch, Tap, waits
 from ._making import LoopMaker, ThreadMaker
@@ -16,7 +16,7 @@ from ._site import Site
 
 
 class Output:
-    """An `Input`. Until it is `buffered`, its reader runs the stage too, and must `close` it.
+    """An `StageInput`. Until it is `buffered`, its reader runs the stage too, and must `close` it.
 
     `waiting` runs while the reader waits for it.
     """
@@ -185,7 +185,7 @@ class Output:
         """A timeout only hurries the reader along, which is in vain while nobody waits for it."""
         reader = None if self._reader is None else self._reader()
         if reader is not None and (after := reader.outlet) is not None:
-            after.demand = demand = Signal() if after.demand is None else after.demand
+            after.demand = demand = WaitQueue() if after.demand is None else after.demand
             await wait_for_any(
                 [outlet.readable, demand, after.writable],
                 lambda: outlet.has_news() or reader._is_wanted(after),

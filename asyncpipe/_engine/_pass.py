@@ -1,4 +1,4 @@
-"""One pass of one stage. It puts the engine's parts together behind the interface `Here`."""
+"""One pass of one stage, with the engine behind it."""
 
 from __future__ import annotations
 
@@ -9,20 +9,20 @@ from types import CoroutineType
 from typing import Any, TypeVar, cast
 
 from .._coordination import await_on_loop, is_unwinding, isolated
-from .._waiting import Stop, Stopped, clock, stoppable_while
+from .._waiting import Stopped, StopToken, clock, stoppable_while
 from ._blame import Blame
-from ._calls import Calls, Step
+from ._calls import CallOptions, FusedCall
 from ._commons import Commons
-from ._interface import Input, Order, Setting, Stage
 from ._lifetime import Lifetime
 from ._lockfree import Stopwatch
 from ._output import Output, first_ready
-from ._plan import Node
+from ._plan import StageNode
 from ._positions import NO_REPLAY, Bookmark, Position, Replay
 from ._random import derive_key
 from ._site import Site
 from ._stock import Stock
 from ._workers import Follower, start_workers
+from .stage import Order, PassConfig, Stage, StageInput
 
 T = TypeVar("T")
 
@@ -35,8 +35,8 @@ class Pass:
     def __init__(
         self,
         commons: Commons,
-        node: Node,
-        setting: Setting,
+        node: StageNode,
+        config: PassConfig,
         saved: Position | None,
         reader: Pass | None = None,
         followers: tuple[Follower, ...] = (),
@@ -44,7 +44,7 @@ class Pass:
         replay: Replay = NO_REPLAY,
     ) -> None:
         self.name = node.name
-        self.setting = setting
+        self.config = config
         self.saved: Position = saved or {}
         self.first: int = self.saved.get("index", 0)
         self.replay = replay
@@ -69,7 +69,7 @@ class Pass:
         self.output: Output = Output(
             self._site, bookmark, reader.output if reader else None, waiting, is_read_on_loop
         )
-        self.output.is_source = node.is_source and setting.is_drained
+        self.output.is_source = node.is_source and config.is_drained
 
     @property
     def locate(self) -> Callable[[int], Position | None]:
@@ -87,10 +87,10 @@ class Pass:
         self,
         number: int = 0,
         *,
-        hand_back: Step | None = None,
+        hand_back: FusedCall | None = None,
         replay: Replay = NO_REPLAY,
         **changes: Any,
-    ) -> Input:
+    ) -> StageInput:
         saved = self.saved["inputs"][number] if self.saved else None
         followers = (
             () if hand_back is None else (Follower(self._site.node, hand_back), *self._followers)
@@ -99,23 +99,23 @@ class Pass:
 
     def input_at(
         self, saved: Position | None, number: int = 0, *, replay: Replay = NO_REPLAY, **changes: Any
-    ) -> Input:
+    ) -> StageInput:
         return self._open(self._site.node.inputs[number], saved, changes, replay=replay)
 
-    def nest(self, stage: Stage, index: int | None, saved: Position | None) -> Input:
+    def nest(self, stage: Stage, index: int | None, saved: Position | None) -> StageInput:
         commons, node, blame = self._site.commons, self._site.node, self._site.blame
-        nested = Node(stage)
+        nested = StageNode(stage)
         if any(each.traits.order is Order.TIMING for each in nested.walk()):
             commons.timing_dependent = (blame.owner or blame).node.name
         changes: dict[str, Any] = {"own_entropy": {}}
         if index is not None:
             place = node.branch, *node.streams, index
-            changes["nesting"] = (*self.setting.nesting, *place)
+            changes["nesting"] = (*self.config.nesting, *place)
         if node.inputs:
             changes["is_drained"] = False
         return self._open(nested, saved, changes, is_nested=True)
 
-    async def wait_for_any(self, inputs: Sequence[Input]) -> list[Input]:
+    async def wait_for_any(self, inputs: Sequence[StageInput]) -> list[StageInput]:
         return list(await first_ready(cast("Sequence[Output]", inputs)))
 
     def call(self, fn: Callable[[Any], Any], item: Any, index: int) -> Any:
@@ -145,7 +145,7 @@ class Pass:
     def await_on_loop(self, awaitable: Awaitable[T]) -> T:
         return await_on_loop(awaitable, self._site.life.start_task)
 
-    def in_workers(self, calls: Calls, key: int | None, replay: Replay) -> object:
+    def in_workers(self, calls: CallOptions, key: int | None, replay: Replay) -> object:
         commons, node, life = self._site.commons, self._site.node, self._site.life
         before, saved = node.inputs[0], self.saved and self.saved["inputs"][0]
         first = saved["index"] if saved else 0
@@ -155,7 +155,7 @@ class Pass:
         else:
             source = Stock(before, commons.budget, first, items)
             life.at_stop(source.stop)
-            if self.setting.is_drained:
+            if self.config.is_drained:
                 self.output.at_drain(source.end)
         outlet, self.output.bookmark.locate = start_workers(
             self._site, source, calls, key, self.saved, self._followers, replay
@@ -163,9 +163,9 @@ class Pass:
         return outlet
 
     def origin(self, seed: int | None, epoch: int | None = None) -> tuple[object, ...]:
-        setting = self.setting
-        root = (setting.entropy, self._site.node.branch) if seed is None else seed
-        return root, setting.epoch if epoch is None else epoch, setting.nesting
+        config = self.config
+        root = (config.entropy, self._site.node.branch) if seed is None else seed
+        return root, config.epoch if epoch is None else epoch, config.nesting
 
     def key(self, seed: int | None, *, apart: bool = False) -> int:
         node = self._site.node
@@ -205,11 +205,11 @@ class Pass:
         return granted
 
     def is_draining(self) -> bool:
-        return self._site.commons.is_draining and self.setting.is_drained
+        return self._site.commons.is_draining and self.config.is_drained
 
     @contextlib.contextmanager
-    def until_drained(self) -> Iterator[Stop]:
-        stop, maker = Stop(), self.output.maker
+    def until_drained(self) -> Iterator[StopToken]:
+        stop, maker = StopToken(), self.output.maker
         assert maker is not None
         self.at_stop(stop.stop)
         if self.output.is_source:
@@ -229,7 +229,7 @@ class Pass:
 
     def _open(
         self,
-        node: Node,
+        node: StageNode,
         saved: Position | None,
         changes: dict[str, Any],
         followers: tuple[Follower, ...] = (),
@@ -238,8 +238,8 @@ class Pass:
     ) -> Output:
         if self.output.is_source:
             changes["is_drained"] = False
-        setting = self.setting._replace(**changes) if changes else self.setting
-        opened = Pass(self._site.commons, node, setting, saved, self, followers, is_nested, replay)
+        config = self.config._replace(**changes) if changes else self.config
+        opened = Pass(self._site.commons, node, config, saved, self, followers, is_nested, replay)
         self.output.upstream.add(opened.output)
         self._site.life.check()
         return opened.start()

@@ -8,8 +8,8 @@ from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
 from .._waiting import RLock
-from ._interface import Runs, Stage
 from ._lockfree import Stopwatch
+from .stage import Placement, Stage
 
 T = TypeVar("T")
 
@@ -20,7 +20,7 @@ class Counted(Protocol):
     def made_so_far(self) -> int: ...
 
 
-class Node:
+class StageNode:
     errors = 0
     is_buffered = False
     worked = 0.0  # seconds in its generator and in those fused before it
@@ -41,17 +41,17 @@ class Node:
         self.traits = traits = stage.traits
         self.branch = branch  # which input was followed at each fork, from the consumer up
         self.part = part
-        self.inputs: list[Node] = []
+        self.inputs: list[StageNode] = []
         self.is_source = not stage.inputs if traits.is_source is None else traits.is_source
-        self.has_tasks = traits.runs is Runs.IN_TASK
+        self.has_tasks = traits.runs is Placement.IN_TASK
         # Whether its items can reach a reader on the loop without a thread between.
-        self.is_light = traits.runs is not Runs.IN_THREAD
+        self.is_light = traits.runs is not Placement.IN_THREAD
         for number, each in enumerate(stage.inputs):
             if traits.parts:  # by a number that is the same on any rank
-                node = Node(each, (*branch, traits.parts[number]), traits.parts[number], shelf)
+                node = StageNode(each, (*branch, traits.parts[number]), traits.parts[number], shelf)
             else:
                 fork = (*branch, number) if len(stage.inputs) > 1 else branch
-                node = Node(each, fork, part, shelf)
+                node = StageNode(each, fork, part, shelf)
             self.inputs.append(node)
             self.is_light &= node.is_light or self.has_tasks
 
@@ -73,7 +73,7 @@ class Node:
         traits = [node.traits for node in self.walk()]
         return sum(len(each.seeds) for each in traits), sum((each.shards for each in traits), ())
 
-    def walk(self) -> list[Node]:
+    def walk(self) -> list[StageNode]:
         """List every node up to this one, sources first."""
         nodes = []
         for node in self.inputs:
@@ -124,15 +124,15 @@ class Node:
             return self._items + sum(each.made_so_far() for each in tuple(self._passes))
 
 
-def plan(stage: Stage) -> list[Node]:
+def plan(stage: Stage) -> list[StageNode]:
     """List the nodes for a pipeline, the consumer's last.
 
     Their names tell them apart, but for the copies of one stage in a rank's parts.
     """
-    return _named(Node(stage), {})
+    return _named(StageNode(stage), {})
 
 
-def _named(node: Node, uses: dict[str, int]) -> list[Node]:
+def _named(node: StageNode, uses: dict[str, int]) -> list[StageNode]:
     nodes, before = [], uses.copy() if node.traits.parts else None
     for each in node.inputs:
         nodes += _named(each, uses if before is None or each is node.inputs[0] else before.copy())

@@ -7,7 +7,7 @@ from typing import TypeVar
 from ._blame import Blame
 from ._commons import Commons
 from ._lifetime import Lifetime
-from ._plan import Node
+from ._plan import StageNode
 from ._trace import Trace
 
 T = TypeVar("T")
@@ -16,7 +16,7 @@ T = TypeVar("T")
 @dataclass(slots=True, eq=False)
 class Site:
     commons: Commons
-    node: Node
+    node: StageNode
     life: Lifetime
     blame: Blame
     pipeline: Lifetime  # that of the last stage, which outlasts all passes of the others

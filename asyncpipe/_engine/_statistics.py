@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from ._lockfree import Stopwatch
 from ._output import Output
-from ._plan import Node
+from ._plan import StageNode
 
 
 @dataclass(frozen=True)
@@ -50,10 +50,10 @@ class Statistics:
 
 
 def measure(
-    nodes: list[Node], last: Output, began: float, now: float, consumer_waits: Stopwatch
+    nodes: list[StageNode], last: Output, began: float, now: float, consumer_waits: Stopwatch
 ) -> Statistics:
     elapsed = max(now - began, 1e-9)
-    stages: dict[Node, StageStatistics] = {}
+    stages: dict[StageNode, StageStatistics] = {}
     for node in nodes:
         calls, starved = node.calls.read(now), node.starved.read(now)
         if node.traits.workers and calls:
@@ -78,7 +78,7 @@ def measure(
             blocked=1.0 - busy - starved,
             concurrency=node.concurrency,
         )
-    copies: dict[str, list[Node]] = {}
+    copies: dict[str, list[StageNode]] = {}
     for node in nodes:
         copies.setdefault(node.name, []).append(node)
     rows = [_as_one([stages[node] for node in each], each[0]) for each in copies.values()]
@@ -92,7 +92,7 @@ def measure(
     return Statistics(rows, name, elapsed)
 
 
-def _as_one(copies: list[StageStatistics], node: Node) -> StageStatistics:
+def _as_one(copies: list[StageStatistics], node: StageNode) -> StageStatistics:
     """Add up the copies of a stage in a rank's parts. Those without workers take turns."""
     if len(copies) == 1:
         return copies[0]
@@ -110,7 +110,7 @@ def _as_one(copies: list[StageStatistics], node: Node) -> StageStatistics:
     )
 
 
-def waiting_for(output: Output) -> Node:
+def waiting_for(output: Output) -> StageNode:
     """Find the stage that is keeping the reader of `output` waiting."""
     if not output.site.node.calls.running:
         for each in tuple(output.upstream):

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from typing import Any, Self
 
 from ._lockfree import Budget, Tap
-from ._plan import Node
+from ._plan import StageNode
 from ._positions import Position, position
 
 
 class Stock(Tap):
-    def __init__(self, node: Node, budget: Budget, first: int, items: Iterator[Any]) -> None:
+    def __init__(self, node: StageNode, budget: Budget, first: int, items: Iterator[Any]) -> None:
         super().__init__(budget, 2, items)
         self.first = first
         self._node = node

@@ -5,7 +5,7 @@ import os
 import threading
 from collections import deque
 
-from .._waiting import Signal, block_on, clock
+from .._waiting import WaitQueue, block_on, clock
 
 
 class Trace:
@@ -18,7 +18,7 @@ class Trace:
         self._origin = clock()
         self._spans: deque[tuple[str, float, float, int]] = deque()
         self._is_due = self._is_closed = False
-        self._asked = Signal()
+        self._asked = WaitQueue()
 
     def create(self) -> None:
         title = {"name": "process_name", "ph": "M", "pid": 0, "args": {"name": "asyncpipe"}}

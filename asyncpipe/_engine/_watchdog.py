@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable
 
-from .._coordination import Crew
+from .._coordination import WorkGroup
 from .._waiting import clock
 from ._lockfree import Stopwatch
 from ._output import Output
@@ -17,7 +17,7 @@ _LONG_WAIT = 60.0
 class Watchdog:
     """It sets one timer a minute at most, and none while it has nothing new to say."""
 
-    def __init__(self, crew: Crew, output: Output, consumer_waits: Stopwatch) -> None:
+    def __init__(self, crew: WorkGroup, output: Output, consumer_waits: Stopwatch) -> None:
         self._crew = crew
         self.output = output
         self._consumer_waits = consumer_waits

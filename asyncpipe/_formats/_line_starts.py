@@ -5,7 +5,7 @@ from bisect import bisect_right
 from collections.abc import Sequence
 from contextlib import closing
 
-from .._storage import File, Ranges
+from .._storage import ByteRanges, File
 from ._compression import may_be_compressed
 from ._encoding import has_plain_line_ends
 from ._format import MOST_CUTS
@@ -36,7 +36,7 @@ def line_starts(file: File, near: Sequence[int], encoding: str | None) -> list[i
 class _Search:
     """It only goes forward, and keeps the latest bytes."""
 
-    def __init__(self, ranges: Ranges, head: bytes) -> None:
+    def __init__(self, ranges: ByteRanges, head: bytes) -> None:
         self._ranges, self._data, self._start = ranges, head, 0
 
     def line_from(self, offset: int) -> int | None:

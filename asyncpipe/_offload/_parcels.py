@@ -64,10 +64,10 @@ class Shipment:
     ticket: Ticket
     pickle: _Pickle
     inner: list[Shipment]
-    parcel: weakref.ref[Parcel]
+    parcel: weakref.ref[SharedPickle]
 
 
-class Parcel:
+class SharedPickle:
     """A function, which `pack` writes as a short key wherever it meets it.
 
     The function is pickled on first need, and later changes to it are not seen. A new parcel of

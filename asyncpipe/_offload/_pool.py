@@ -15,7 +15,7 @@ import anyio
 from .. import _checks
 from .._errors import EnqueueCancelledError
 from .._queues import FIFOQueue
-from .._waiting import Signal
+from .._waiting import WaitQueue
 
 T = TypeVar("T")
 
@@ -38,7 +38,7 @@ class Pool(Executor):
         self._threads: list[threading.Thread] = []
         self._unfinished: set[Future[Any]] = set()
         self._working = 0
-        self._worker_ended = Signal()
+        self._worker_ended = WaitQueue()
 
     def _enqueue(self, call: Callable[[], T]) -> Future[T]:
         future: Future[T] = Future()

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 from .. import _checks
 from .._errors import OutOfRangeError, add_note
 from ._manifest import Manifest
-from ._parcels import Parcel, pack
+from ._parcels import SharedPickle, pack
 from ._pool import Pool
 
 if TYPE_CHECKING:
@@ -54,20 +54,20 @@ class ProcessExecutor(Pool):
             )
         self._initializer = initializer
         self._children: dict[int, Child] = {}  # by the thread that owns each
-        self._parcels: weakref.WeakSet[Parcel] = weakref.WeakSet()
+        self._parcels: weakref.WeakSet[SharedPickle] = weakref.WeakSet()
         self._aborted = False
         self._warned = threading.Lock()
 
     def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
         """Schedule `fn(*args, **kwargs)`, and return its `concurrent.futures.Future`."""
         _checks.function("fn", fn)
-        parcel = fn if isinstance(fn, Parcel) else Parcel(fn)
+        parcel = fn if isinstance(fn, SharedPickle) else SharedPickle(fn)
         return self._submit_within(None, parcel, *args, **kwargs)
 
     def map(self, fn: Callable[..., T], *iterables: Iterable[Any], **options: Any) -> Iterator[T]:
         """As `concurrent.futures.Executor.map`. `fn` is pickled once for all the calls."""
         _checks.function("fn", fn)
-        return super().map(Parcel(fn), *iterables, **options)
+        return super().map(SharedPickle(fn), *iterables, **options)
 
     def __exit__(self, exc_type: object, error: BaseException | None, tb: object) -> None:
         try:
@@ -77,7 +77,7 @@ class ProcessExecutor(Pool):
             self._kill()
 
     def _submit_within(
-        self, timeout: float | None, fn: Parcel, /, *args: Any, **kwargs: Any
+        self, timeout: float | None, fn: SharedPickle, /, *args: Any, **kwargs: Any
     ) -> Future[Any]:
         """A call that runs for `timeout` seconds gets a `TimeoutError`, and its worker killed."""
         return self._enqueue(partial(self._call, fn, args, kwargs, timeout))
@@ -121,7 +121,7 @@ class ProcessExecutor(Pool):
                 del self._children[me]
 
     def _call(
-        self, fn: Parcel, args: tuple[Any, ...], kwargs: dict[str, Any], timeout: float | None
+        self, fn: SharedPickle, args: tuple[Any, ...], kwargs: dict[str, Any], timeout: float | None
     ) -> Any:
         self._parcels.add(fn)
         child = self._children.get(threading.get_ident())

@@ -20,7 +20,7 @@ from typing import Any
 
 from .._errors import WorkerDiedError
 from ._manifest import Manifest
-from ._parcels import Parcel, Shipment, held, pack, unpack_call
+from ._parcels import SharedPickle, Shipment, held, pack, unpack_call
 from ._processes import ProcessExecutor
 from ._threads import ThreadExecutor
 
@@ -40,12 +40,12 @@ def submitter(
     Exceptions keep their type, cause and traceback; a dead worker is a `WorkerDiedError`; and
     equal calls are never merged. Only a `ProcessExecutor` heeds `kill_after`, a call's time limit.
 
-    The pickles last as long as the result does. To free them sooner, pass a `Parcel` and
+    The pickles last as long as the result does. To free them sooner, pass a `SharedPickle` and
     `release` it.
     """
     if in_this_process(executor):
         return partial(executor.submit, fn)
-    parcel = fn if isinstance(fn, Parcel) else Parcel(fn)
+    parcel = fn if isinstance(fn, SharedPickle) else SharedPickle(fn)
     if isinstance(executor, ProcessExecutor):
         return partial(executor._submit_within, kill_after, parcel)
     submit: Callable[..., Future[Any]] = executor.submit
@@ -83,7 +83,7 @@ class _Call:
 
     __name__ = "asyncpipe"  # what Dask's dashboard shows
 
-    def __init__(self, call: tuple[Parcel, Any, Any], is_local: bool, reseed: bool) -> None:
+    def __init__(self, call: tuple[SharedPickle, Any, Any], is_local: bool, reseed: bool) -> None:
         self._call = call
         self._is_local = is_local
         self._reseed = reseed

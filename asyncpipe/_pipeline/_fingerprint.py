@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from .._stages import digest
 
 if TYPE_CHECKING:
-    from .._storage import Entry, Storage
+    from .._storage import ListedFile, Storage
 
 _COUNT, _DIGEST = "the number of files", "their digest"
 _NAMES, _SIZES = "the digest of their names", "their known sizes"
@@ -22,7 +22,7 @@ _MOST_NAMED = 32  # beside a digest, so that a message can say what differs
 
 
 class Fingerprint:
-    def __init__(self, entries: Sequence[Entry]) -> None:
+    def __init__(self, entries: Sequence[ListedFile]) -> None:
         self._entries = entries
 
     @cached_property
@@ -41,7 +41,7 @@ class Fingerprint:
         return {**self._fixed, _SIZES: sizes.rstrip(",")}
 
 
-def changes_since(saved: Mapping[str, Any], entries: Sequence[Entry], storage: Storage) -> str:
+def changes_since(saved: Mapping[str, Any], entries: Sequence[ListedFile], storage: Storage) -> str:
     """Say how the files differ from those of a state, if they do. It blocks."""
     if saved[_COUNT] != len(entries):
         return _change(_COUNT, saved[_COUNT], len(entries))
@@ -57,7 +57,9 @@ def changes_since(saved: Mapping[str, Any], entries: Sequence[Entry], storage: S
     return ""
 
 
-def _changes_in_whole(saved: Mapping[str, Any], entries: Sequence[Entry], storage: Storage) -> str:
+def _changes_in_whole(
+    saved: Mapping[str, Any], entries: Sequence[ListedFile], storage: Storage
+) -> str:
     sizes = [entry.size for entry in storage.probed(entries, matches_too=False)]
     names = [_name(entry.path) for entry in entries]
     # Older states name a file by whatever follows the last slash of its URL, query and all.

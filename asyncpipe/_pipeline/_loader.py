@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, Generic, Self, TypeVar
 
 from .. import _checks
-from .._engine import Stage, Workshop
+from .._engine import ProcessPools, Stage
 from .._stages import new_entropy
 from ._length import known_length
 from ._loader_pass import LoaderPass, Told
@@ -39,13 +39,13 @@ class Loader(Generic[T_co]):
         self._layout = Layout(stage)
         self._lock = threading.RLock()  # never held while a pass is waited for
         # Of the next pass, unless it is told otherwise. A state can thus hold its entropy now.
-        self._next = fresh(stage, 0, new_entropy()).setting
+        self._next = fresh(stage, 0, new_entropy()).config
         self._told = Told()
         self._pass: LoaderPass[T_co] | None = None  # until what it has done is taken into account
         self._last_state: dict[str, str] | None = None  # where that one was left
         self._is_named_late = False  # if so, the name is used up when that one reaches its end
-        self._workshop = Workshop(keeps_warm=True)
-        weakref.finalize(self, self._workshop.close_soon).atexit = False
+        self._pools = ProcessPools(keeps_warm=True)
+        weakref.finalize(self, self._pools.close_soon).atexit = False
 
     def __iter__(self) -> Iterator[T_co]:
         """Make one pass. Nothing starts before the first `next`."""
@@ -116,7 +116,7 @@ class Loader(Generic[T_co]):
             self._told, self._last_state = self._told._replace(loaded=loaded), None
             self._next = self._next._replace(epoch=0)
             if loaded is not None and loaded.state is not None:
-                caches = resume(self._stage, loaded.state).setting.own_entropy
+                caches = resume(self._stage, loaded.state).config.own_entropy
                 self._next = self._next._replace(own_entropy=caches)
 
     def close(self) -> None:
@@ -124,7 +124,7 @@ class Loader(Generic[T_co]):
         try:
             self._end_pass()
         finally:
-            self._workshop.close()
+            self._pools.close()
 
     def __enter__(self) -> Self:
         return self
@@ -139,7 +139,7 @@ class Loader(Generic[T_co]):
         try:
             self._end_pass()
         finally:
-            await self._workshop.aclose()
+            await self._pools.aclose()
 
     def __repr__(self) -> str:
         return f"<Loader of {self._stage.name!r}, epoch {self.epoch}>"
@@ -186,7 +186,7 @@ class Loader(Generic[T_co]):
                     loaded.epoch,
                 )
             run: LoaderPass[T_co]
-            run = LoaderPass(self._layout, start, self._told, self._options, self._workshop)
+            run = LoaderPass(self._layout, start, self._told, self._options, self._pools)
             run.owner, run.is_iterated = self, is_iterated
             self._pass, self._told = run, Told()
         return run

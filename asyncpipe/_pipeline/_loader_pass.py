@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 from typing import Any, NamedTuple, TypeVar
 
-from .._engine import Stage, Workshop
+from .._engine import ProcessPools, Stage
 from .._stages import Cache
 from ._length import length_from
 from ._loader_state import Layout, Loaded
@@ -27,9 +27,9 @@ class LoaderPass(Run[T_co]):
     is_over = False
 
     def __init__(
-        self, layout: Layout, start: Start, told: Told, options: Options, workshop: Workshop
+        self, layout: Layout, start: Start, told: Told, options: Options, pools: ProcessPools
     ) -> None:
-        super().__init__(layout.stage, start, options, workshop)
+        super().__init__(layout.stage, start, options, pools)
         self.told = told
         self.owner: object = None  # kept alive until the block is left, and with it the workers
         self._layout = layout
@@ -45,7 +45,7 @@ class LoaderPass(Run[T_co]):
 
     @property
     def epoch(self) -> int:
-        return self._start.setting.epoch
+        return self._start.config.epoch
 
     def has_delivered(self) -> bool:
         """Whether it has given anything, before or after a resume."""
@@ -115,7 +115,7 @@ class LoaderPass(Run[T_co]):
                 self._may_be_spent = False
                 _tell_sources(self._stage, self.epoch + 1)
                 self._start = self._start.at_epoch(self.epoch + 1)
-                self._engine.start_over(self._start.setting)
+                self._engine.start_over(self._start.config)
                 self._connect()
                 return False
             return super()._is_at_end()

@@ -53,7 +53,7 @@ class Layout:
 
     def dump_start(self, start: Start) -> dict[str, str]:
         if self._timed is not None:
-            return self.dump_epoch(start.setting.epoch, self._timed)
+            return self.dump_epoch(start.config.epoch, self._timed)
         return self.dump(start.save(None), has_ended=False)
 
     def dump_epoch(self, epoch: int, timing_dependent: str) -> dict[str, str]:

@@ -464,7 +464,7 @@ class Pipeline(_stages.Described, Generic[T_co]):
             start = fresh(self._stage, epoch or 0, _stages.new_entropy())
         else:
             start = resume(self._stage, verified(state))
-            if epoch not in (None, saved := start.setting.epoch):
+            if epoch not in (None, saved := start.config.epoch):
                 raise CheckpointError(f"the state is from epoch {saved}, but epoch={epoch}")
         run: Run[T_co] = Run(self._stage, start, options)
         self._plain_opens += epoch is None and state is None

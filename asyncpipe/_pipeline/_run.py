@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 from .._coordination import is_unwinding
-from .._engine import Engine, LoopThread, Stage, Statistics, Workshop
+from .._engine import Engine, LoopThread, ProcessPools, Stage, Statistics
 from .._errors import CheckpointError
 from .._stages import ListFiles
 from .._waiting import (
@@ -58,10 +58,10 @@ class Run(Generic[T_co]):
     _streak = 0
 
     def __init__(
-        self, stage: Stage, start: Start, options: Options, workshop: Workshop | None = None
+        self, stage: Stage, start: Start, options: Options, pools: ProcessPools | None = None
     ) -> None:
         self._engine = engine = Engine(
-            stage, start.setting, start.position, options.max_buffer_bytes, options.trace, workshop
+            stage, start.config, start.position, options.max_buffer_bytes, options.trace, pools
         )
         if listings := [node for node in engine.nodes if type(node.stage) is ListFiles]:
             engine.prepare = partial(start.look_at_files, listings)

@@ -9,7 +9,7 @@ from functools import partial
 from itertools import zip_longest
 from typing import Any
 
-from .._engine import Node, Order, Position, Setting, Stage
+from .._engine import Order, PassConfig, Position, Stage, StageNode
 from .._errors import CheckpointError
 from .._stages import AtStop, Cache, ListFiles, Parts, Prefetch, digest
 from ._fingerprint import Fingerprint, changes_since
@@ -25,8 +25,8 @@ State = dict[str, Any]
 class Start:
     """Where a run begins, and what its states say beside the position."""
 
-    def __init__(self, stage: Stage, setting: Setting, saved: State | None = None) -> None:
-        self.setting = setting
+    def __init__(self, stage: Stage, config: PassConfig, saved: State | None = None) -> None:
+        self.config = config
         self.position: Position | None = saved["position"] if saved else None
         self.is_from_other_rank = False
         self._stage = stage
@@ -37,26 +37,26 @@ class Start:
     def at_epoch(self, epoch: int) -> Start:
         """Return the start of another pass over the same files."""
         start = copy.copy(self)
-        start.setting, start.position = self.setting._replace(epoch=epoch), None
+        start.config, start.position = self.config._replace(epoch=epoch), None
         return start
 
     def save(self, position: Position | None) -> dict[str, Any]:
-        setting = self.setting
-        caches = [setting.own_entropy[each] for each in self._stage.walk() if type(each) is Cache]
+        config = self.config
+        caches = [config.own_entropy[each] for each in self._stage.walk() if type(each) is Cache]
         self._stages = self._stages or describe(self._stage)
         state = {
             "format": FORMAT,
             "version": VERSION,
             "stages": copy.deepcopy(self._stages),
             "files": self._describe_files(),
-            "epoch": setting.epoch,
+            "epoch": config.epoch,
             # As text, since many JSON readers round large integers.
-            "entropy": [f"{each:x}" for each in (setting.entropy, *caches)],
+            "entropy": [f"{each:x}" for each in (config.entropy, *caches)],
             "position": position,
         }
         return sealed(state)
 
-    def look_at_files(self, listings: list[Node], at_stop: AtStop) -> None:
+    def look_at_files(self, listings: list[StageNode], at_stop: AtStop) -> None:
         """Check the files against the saved state, or else note them for a later one. It blocks."""
         found: list[Fingerprint | None] = []
         for node, saved in zip_longest(listings, self._saved_files):
@@ -83,7 +83,7 @@ class Start:
 
 def fresh(stage: Stage, epoch: int, entropy: int) -> Start:
     own: dict[Stage, int] = {each: each.entropy for each in stage.walk() if type(each) is Cache}
-    return Start(stage, Setting(epoch, entropy, entropy, own))
+    return Start(stage, PassConfig(epoch, entropy, entropy, own))
 
 
 def resume(stage: Stage, saved: State) -> Start:
@@ -103,7 +103,7 @@ def resume(stage: Stage, saved: State) -> Start:
     entropy, *kept = (int(each, 16) for each in saved["entropy"])
     caches: list[Stage] = [each for each in stage.walk() if type(each) is Cache]
     own = dict(zip(caches, kept, strict=True))
-    start = Start(stage, Setting(saved["epoch"], entropy, entropy, own), saved)
+    start = Start(stage, PassConfig(saved["epoch"], entropy, entropy, own), saved)
     start.is_from_other_rank = is_from_other_rank
     return start
 

@@ -8,7 +8,7 @@ from types import TracebackType
 from typing import Any, Generic, Protocol, TypeVar
 
 from .._errors import EnqueueCancelledError, OutOfRangeError
-from .._waiting import Signal, clock
+from .._waiting import WaitQueue, clock
 from ._line import ENDLESS, Line, Turn
 from ._signature import Check
 
@@ -58,7 +58,7 @@ class QueueCore(Generic[T]):
         self._cancelled = False
         self._error: tuple[BaseException, TracebackType | None] | None = None
         self._stored = self._done = 0  # items ever stored, and calls of `task_done`
-        self._finished = Signal()
+        self._finished = WaitQueue()
         self._before_dequeue_waits: Callable[[], None] | None = None
 
     def _try_enqueue(self, item: T, passes: int = 0) -> bool:

@@ -13,19 +13,19 @@ from typing import Any
 from .._coordination import is_async
 from .._engine import (
     Chunks,
-    Collated,
-    Here,
-    Input,
+    FusedBatch,
+    FusedCall,
     Items,
     Order,
+    Placement,
     Position,
-    Runs,
+    PositionLog,
     Stage,
-    Step,
-    Trail,
-    Traits,
-    description,
+    StageContext,
+    StageInput,
+    StageTraits,
     position,
+    stage_dataclass,
 )
 from .._waiting import now
 from ._mapping import relay, step_after
@@ -34,7 +34,7 @@ from ._naming import called
 Collate = Callable[[list[Any]], Any]
 
 
-@description
+@stage_dataclass
 class Batch(Stage):
     kind = "batch"
     size: int
@@ -62,26 +62,26 @@ class Batch(Stage):
         return length // self.size if self.drop_remainder else -(-length // self.size)
 
     @property
-    def traits(self) -> Traits:
-        runs = Runs.IN_THREAD if self._collate_may_block() else Runs.ANYWHERE
-        return Traits(runs, Order.FIXED if self.max_wait is None else Order.TIMING)
+    def traits(self) -> StageTraits:
+        runs = Placement.IN_THREAD if self._collate_may_block() else Placement.ANYWHERE
+        return StageTraits(runs, Order.FIXED if self.max_wait is None else Order.TIMING)
 
-    async def start(self, here: Here) -> Chunks:
+    async def start(self, context: StageContext) -> Chunks:
         size, collate, hand_back = self.size, self.collate, None
         if (
             self.max_wait is None
             and self._collate_may_block()
             and (step := step_after(self.inputs[0]))
         ):
-            collate, hand_back = partial(self._relay, step), Step(collate, batch_size=size)
-        source = here.input(hand_back=hand_back)
+            collate, hand_back = partial(self._relay, step), FusedCall(collate, batch_size=size)
+        source = context.input(hand_back=hand_back)
 
         def consumed(index: int) -> int:
             if self.max_wait is not None:
                 return source.count
-            return min(source.first + (index - here.first) * size, source.count)
+            return min(source.first + (index - context.first) * size, source.count)
 
-        here.locate = lambda index: position(index, source.mark(consumed(index)))
+        context.locate = lambda index: position(index, source.mark(consumed(index)))
         if self.max_wait is not None:
             source.read_ahead(size)
         chunk: Iterator[Any] | None = iter(())
@@ -94,15 +94,17 @@ class Batch(Stage):
                     chunk = await self._fill(batch, source)
             except Exception as error:  # the items before a failing one are delivered first
                 if batch and not self.drop_remainder:
-                    here.flush_for(error)
-                    yield (await here.call_anywhere(collate, batch, index),)
+                    context.flush_for(error)
+                    yield (await context.call_anywhere(collate, batch, index),)
                 raise
             if not (count := len(batch)) or (chunk is None and self.drop_remainder):
                 return
-            yield (batch if collate is list else await here.call_anywhere(collate, batch, index),)
+            yield (
+                batch if collate is list else await context.call_anywhere(collate, batch, index),
+            )
             index += count
 
-    async def _fill(self, batch: list[Any], source: Input) -> Iterator[Any] | None:
+    async def _fill(self, batch: list[Any], source: StageInput) -> Iterator[Any] | None:
         """Fill the batch until it is due. Return the chunk in hand, or `None` at the end."""
         deadline = timeout = None
         while True:
@@ -122,10 +124,10 @@ class Batch(Stage):
 
     def _relay(self, step: int, items: list[Any]) -> Any:
         # The items of a chunk that failed as a whole come back one by one.
-        return relay(step, items[0].batch) if type(items[0]) is Collated else self.collate(items)
+        return relay(step, items[0].batch) if type(items[0]) is FusedBatch else self.collate(items)
 
 
-@description
+@stage_dataclass
 class Bucket(Stage):
     kind = "bucket"
     measure: Callable[[Any], Any]
@@ -142,48 +144,48 @@ class Bucket(Stage):
         return {"boundaries": self.boundaries, "size": self.size}
 
     @property
-    def traits(self) -> Traits:
-        return Traits(sifts=True)
+    def traits(self) -> StageTraits:
+        return StageTraits(sifts=True)
 
-    def start(self, here: Here) -> Items:
-        source = here.input()
+    def start(self, context: StageContext) -> Items:
+        source = context.input()
         buckets: list[list[Any]] = [[] for _ in range(len(self.boundaries) + 1)]
         sizes = (self.size,) * len(buckets) if isinstance(self.size, int) else self.size
         # Of its own items, a bucket holds those from this index on.
-        saved = here.saved.get("since", [0] * len(buckets))
+        saved = context.saved.get("since", [0] * len(buckets))
         firsts, unread = list(saved), source.first
-        trail = Trail(here.first, tuple(saved))
-        batches = here.first
+        log = PositionLog(context.first, tuple(saved))
+        batches = context.first
 
         def locate(index: int) -> dict[str, Any]:
-            _, since = trail.at(index)
+            _, since = log.at(index)
             return position(index, source.mark_oldest(sorted(since)), since=list(since))
 
         def emit(number: int) -> Any:
             nonlocal batches
             batch, buckets[number] = buckets[number], []
-            collated = here.call(self.collate, batch, firsts[number])
+            collated = context.call(self.collate, batch, firsts[number])
             batches += 1
             since = (
                 firsts[each] if buckets[each] else max(unread, saved[each])
                 for each in range(len(buckets))
             )
-            trail.add(batches, tuple(since))
+            log.add(batches, tuple(since))
             return collated
 
         def flush() -> Items:
             return (emit(number) for number in range(len(buckets)) if buckets[number])
 
-        here.locate = locate
+        context.locate = locate
         items = enumerate(source, source.first)
         while True:
             try:
                 index, item = next(items)
-                number = here.call(self._bucket_of(here), item, index)
+                number = context.call(self._bucket_of(context), item, index)
             except StopIteration:
                 break
             except Exception as error:
-                here.flush_for(error)
+                context.flush_for(error)
                 yield from flush()
                 raise
             unread = index + 1
@@ -195,11 +197,11 @@ class Bucket(Stage):
                     yield emit(number)
         yield from flush()
 
-    def _bucket_of(self, here: Here) -> Callable[[Any], int]:
+    def _bucket_of(self, context: StageContext) -> Callable[[Any], int]:
         def bucket_of(item: Any) -> int:
             length = self.measure(item)
             if type(length) is CoroutineType:
-                length = here.await_on_loop(length)
+                length = context.await_on_loop(length)
             return bisect.bisect(self.boundaries, length)
 
         return bucket_of

@@ -9,17 +9,17 @@ from typing import Any
 
 from .._engine import (
     Chunks,
-    Here,
     Items,
     Order,
+    Placement,
     Position,
-    Runs,
+    PositionLog,
     Stage,
-    Trail,
-    Traits,
-    description,
+    StageContext,
+    StageTraits,
     draws,
     position,
+    stage_dataclass,
 )
 from ._passes import Turns
 
@@ -40,9 +40,9 @@ class Zip(Stage):
         lengths = [stage.length for stage in self.inputs]
         return None if None in lengths else min(length or 0 for length in lengths)
 
-    async def start(self, here: Here) -> Chunks:
-        sources = [here.input(number) for number in range(len(self.inputs))]
-        here.locate = lambda index: position(index, *(source.mark(index) for source in sources))
+    async def start(self, context: StageContext) -> Chunks:
+        sources = [context.input(number) for number in range(len(self.inputs))]
+        context.locate = lambda index: position(index, *(source.mark(index) for source in sources))
         yield zip(*sources, strict=False)
 
 
@@ -54,11 +54,11 @@ class Chain(Stage):
         return total_length(self.inputs)
 
     @property
-    def traits(self) -> Traits:
-        return Traits(Runs.ANYWHERE)
+    def traits(self) -> StageTraits:
+        return StageTraits(Placement.ANYWHERE)
 
-    async def start(self, here: Here) -> Chunks:
-        turns = Turns(here)
+    async def start(self, context: StageContext) -> Chunks:
+        turns = Turns(context)
         for turn in range(turns.first, len(self.inputs)):
             source = turns.open(turn, turn)
             async for chunk in source:
@@ -66,7 +66,7 @@ class Chain(Stage):
             turns.close(source)
 
 
-@description
+@stage_dataclass
 class Mix(Stage):
     kind = "mix"
     weights: tuple[float, ...]
@@ -84,25 +84,25 @@ class Mix(Stage):
         return None
 
     @property
-    def traits(self) -> Traits:
-        return Traits(order=Order.by_seeds(self.seed), seeds=(self.seed,))
+    def traits(self) -> StageTraits:
+        return StageTraits(order=Order.by_seeds(self.seed), seeds=(self.seed,))
 
-    def start(self, here: Here) -> Items:
-        sources = [here.input(number) for number in range(len(self.inputs))]
+    def start(self, context: StageContext) -> Items:
+        sources = [context.input(number) for number in range(len(self.inputs))]
         iterators = [iter(source) for source in sources]
         counts = [source.first for source in sources]
-        live = tuple(here.saved.get("live", range(len(sources))))
-        trail = Trail(here.first, (live, tuple(counts)))
+        live = tuple(context.saved.get("live", range(len(sources))))
+        log = PositionLog(context.first, (live, tuple(counts)))
 
         def locate(index: int) -> Position:
-            _, (live, counts) = trail.at(index)
+            _, (live, counts) = log.at(index)
             marks = (source.mark(count) for source, count in zip(sources, counts, strict=True))
             return position(index, *marks, live=list(live))
 
-        here.locate = locate
+        context.locate = locate
         bounds = self._bounds(live)
-        key = here.key(self.seed)
-        for given, draw in enumerate(draws(key, here.first, _RESOLUTION), here.first + 1):
+        key = context.key(self.seed)
+        for given, draw in enumerate(draws(key, context.first, _RESOLUTION), context.first + 1):
             while True:
                 chosen = live[bisect.bisect(bounds, draw)]
                 if (item := next(iterators[chosen], _ENDED)) is not _ENDED:
@@ -112,7 +112,7 @@ class Mix(Stage):
                     return
                 bounds = self._bounds(live)
             counts[chosen] += 1
-            trail.add(given, (live, tuple(counts)))
+            log.add(given, (live, tuple(counts)))
             yield item
 
     def _bounds(self, live: tuple[int, ...]) -> list[float]:
@@ -129,19 +129,19 @@ class Merge(Stage):
         return total_length(self.inputs)
 
     @property
-    def traits(self) -> Traits:
-        return Traits(Runs.ANYWHERE, Order.TIMING)
+    def traits(self) -> StageTraits:
+        return StageTraits(Placement.ANYWHERE, Order.TIMING)
 
-    async def start(self, here: Here) -> Chunks:
-        sources = [here.input(number) for number in range(len(self.inputs))]
-        here.locate = lambda index: position(index, *(each.mark(each.count) for each in sources))
+    async def start(self, context: StageContext) -> Chunks:
+        sources = [context.input(number) for number in range(len(self.inputs))]
+        context.locate = lambda index: position(index, *(each.mark(each.count) for each in sources))
         for source in sources:
             source.read_ahead(2)
         live = sources.copy()
         while live:
             arrived: list[Any] = []
             try:
-                for source in await here.wait_for_any(live):
+                for source in await context.wait_for_any(live):
                     if (chunk := await source.next_chunk(None)) is None:
                         live.remove(source)
                     else:

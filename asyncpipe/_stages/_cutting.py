@@ -10,22 +10,22 @@ from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:
     from .._formats import Format
-    from .._storage import Entry, Span, Storage
+    from .._storage import ListedFile, Span, Storage
 
 FILES_AT_ONCE = 16
 _FILES_TO_DEAL = 4  # for each part. With so many, the parts come out even enough unmeasured
 
 
 class Piece(NamedTuple):
-    entry: Entry
+    entry: ListedFile
     span: Span | None = None  # of the file, unless it is all of it
 
 
-def is_dealt(entries: Sequence[Entry], parts: int) -> bool:
+def is_dealt(entries: Sequence[ListedFile], parts: int) -> bool:
     return len(entries) >= _FILES_TO_DEAL * parts
 
 
-def deal(entries: Sequence[Entry], parts: int) -> list[list[Piece]]:
+def deal(entries: Sequence[ListedFile], parts: int) -> list[list[Piece]]:
     """Give out whole files in turn, and ask no server about them."""
     hands = [entries[number::parts] for number in range(parts)]
     for number, hand in enumerate(hands):
@@ -37,7 +37,7 @@ def deal(entries: Sequence[Entry], parts: int) -> list[list[Piece]]:
     return [list(map(Piece, hand)) for hand in hands]
 
 
-def measure(entries: Sequence[Entry], storage: Storage) -> dict[Entry, int]:
+def measure(entries: Sequence[ListedFile], storage: Storage) -> dict[ListedFile, int]:
     """Find each file's size. One that no server tells counts as the average of the others."""
     sizes = {entry: entry.size for entry in storage.probed(entries)}
     known = [size for size in sizes.values() if size]
@@ -46,15 +46,15 @@ def measure(entries: Sequence[Entry], storage: Storage) -> dict[Entry, int]:
 
 
 def cut(
-    sizes: dict[Entry, int], parts: int, format: Format | None, storage: Storage
+    sizes: dict[ListedFile, int], parts: int, format: Format | None, storage: Storage
 ) -> list[list[Piece]]:
     """Lay the files end to end, and cut them into parts of about equal size."""
     starts = dict(zip(sizes, accumulate(sizes.values(), initial=0), strict=False))
     total = sum(sizes.values())
     wanted = [total * number // parts for number in range(1, parts)]
 
-    def find(near: Callable[[Entry], Sequence[int]]) -> set[int]:
-        def in_file(entry: Entry) -> list[int]:
+    def find(near: Callable[[ListedFile], Sequence[int]]) -> set[int]:
+        def in_file(entry: ListedFile) -> list[int]:
             if format is None or not entry.size:
                 return [starts[entry]] if sizes[entry] else []
             return [starts[entry] + at for at in format.cuts(storage.file(entry), near(entry))]
@@ -62,7 +62,7 @@ def cut(
         with ThreadPoolExecutor(FILES_AT_ONCE, "asyncpipe cut") as pool:
             return set().union(*pool.map(in_file, sizes))
 
-    def wanted_in(entry: Entry) -> list[int]:
+    def wanted_in(entry: ListedFile) -> list[int]:
         return [at - starts[entry] for at in wanted if 0 < at - starts[entry] < sizes[entry]]
 
     if len(places := find(wanted_in)) < parts:  # records so long that they span whole parts
@@ -96,9 +96,9 @@ def _nearest(places: list[int], wanted: list[int]) -> list[int]:
     return [places[index] for index in chosen[1:]]
 
 
-def _piece(entry: Entry, start: int, stop: int, size: int) -> Piece:
+def _piece(entry: ListedFile, start: int, stop: int, size: int) -> Piece:
     return Piece(entry, None if start <= 0 and stop >= size else (max(start, 0), min(stop, size)))
 
 
-def _is_empty(entry: Entry) -> bool:
+def _is_empty(entry: ListedFile) -> bool:
     return entry.is_sized and not entry.size

@@ -7,14 +7,24 @@ from functools import lru_cache, partial
 from itertools import accumulate, pairwise
 from typing import Any
 
-from .._engine import Here, Indices, Items, Picks, Position, Stage, Traits, description, position
+from .._engine import (
+    Indices,
+    Items,
+    Picks,
+    Position,
+    Stage,
+    StageContext,
+    StageTraits,
+    position,
+    stage_dataclass,
+)
 from ._combine import Chain
 from ._indexing import blocks, epoch_before, picks_of, with_gaps
 from ._select import Shard, Sliced
 from ._views import Picked, View, base_of, beneath, length_through, rebased, traits_through
 
 
-@description
+@stage_dataclass
 class Joined(Stage):
     """Each input is told which of its items will be wanted, so its maps work ahead as ever."""
 
@@ -33,28 +43,28 @@ class Joined(Stage):
         return length_through(rebased(self.views, saved), self._ends()[-1])
 
     @property
-    def traits(self) -> Traits:
+    def traits(self) -> StageTraits:
         return traits_through(self.views)._replace(is_source=True)
 
     def viewed(self, view: View) -> Stage:
         return replace(self, views=(*self.views, view))
 
-    def start(self, here: Here) -> Items:
+    def start(self, context: StageContext) -> Items:
         # The inputs need no position, as their picks start where this pass does.
-        here.locate = partial(position, **base_of(here.saved))
-        return with_gaps(here, self._gather(here))
+        context.locate = partial(position, **base_of(context.saved))
+        return with_gaps(context, self._gather(context))
 
-    def _gather(self, here: Here) -> Items:
+    def _gather(self, context: StageContext) -> Items:
         import numpy as np
 
-        ends, epoch = self._ends(), epoch_before(here, self.views)
-        picks = lru_cache(16)(picks_of(here, self.views, ends[-1]))  # every input asks for each
+        ends, epoch = self._ends(), epoch_before(context, self.views)
+        picks = lru_cache(16)(picks_of(context, self.views, ends[-1]))  # every input asks for each
         sources = [
-            iter(here.input_at(None, number, epoch=epoch, picks=partial(_within, picks, *span)))
+            iter(context.input_at(None, number, epoch=epoch, picks=partial(_within, picks, *span)))
             for number, span in enumerate(pairwise([0, *ends]))
         ]
         bounds = np.array(ends, np.uint64)
-        for indices in blocks(here, picks):
+        for indices in blocks(context, picks):
             for number in bounds.searchsorted(indices, "right").tolist():
                 yield next(sources[number])
 

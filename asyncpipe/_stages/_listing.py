@@ -10,28 +10,28 @@ from itertools import islice
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .._engine import (
-    Here,
     Items,
     Order,
     Stage,
-    Traits,
+    StageContext,
+    StageTraits,
     derive_key,
-    description,
     in_blocks,
     permutation,
     position,
+    stage_dataclass,
 )
 from .._waiting import Stopped
 from ._cutting import FILES_AT_ONCE, Piece, cut, deal, is_dealt, measure
 
 if TYPE_CHECKING:
     from .._formats import Format
-    from .._storage import Entry, File, Storage
+    from .._storage import File, ListedFile, Storage
 
 RETRIES = 5
 
-Share = Callable[[object, Callable[[], Any]], Any]  # `Here.share`
-AtStop = Callable[[Callable[[], None]], None]  # `Here.at_stop`
+Share = Callable[[object, Callable[[], Any]], Any]  # `StageContext.share`
+AtStop = Callable[[Callable[[], None]], None]  # `StageContext.at_stop`
 
 
 class Turn(NamedTuple):
@@ -57,7 +57,7 @@ class _Part(NamedTuple):
     number: int
 
 
-@description
+@stage_dataclass
 class ListFiles(Stage):
     """The files are listed once a run, so all its epochs and parts see the same ones."""
 
@@ -77,39 +77,39 @@ class ListFiles(Stage):
         return {"shuffle_files": self.shuffle, "seed": self.seed, **part}
 
     @property
-    def traits(self) -> Traits:
+    def traits(self) -> StageTraits:
         seeds = (self.seed,) if self.shuffle else ()
         shards = ((self.part.parts, self.part.number),) if self.part else ()
-        return Traits(order=Order.by_seeds(*seeds), seeds=seeds, shards=shards)
+        return StageTraits(order=Order.by_seeds(*seeds), seeds=seeds, shards=shards)
 
     def cut(self, parts: int, number: int, format: Format | None = None) -> Stage:
         if self.part is not None:
             raise ValueError("the files are cut into parts already: raise the first parts=")
         return replace(self, part=_Part(self, format, parts, number))
 
-    def start(self, here: Here) -> Items:
+    def start(self, context: StageContext) -> Items:
         from .._storage import FILES_AHEAD
 
-        here.locate, given = position, here.first
+        context.locate, given = position, context.first
         try:
-            with self.storage(here.at_stop, lanes=FILES_AT_ONCE) as storage:
-                rest = self._pieces(here, storage)
+            with self.storage(context.at_stop, lanes=FILES_AT_ONCE) as storage:
+                rest = self._pieces(context, storage)
                 if self.paths_only:
                     for entry in storage.probed((each.entry for each in rest), matches_too=False):
                         given += 1
                         yield entry.url
                     return
         except Exception as error:
-            raise here.blame(error, given)  # noqa: B904
+            raise context.blame(error, given)  # noqa: B904
         upcoming = deque(islice(rest, FILES_AHEAD + 1))
         while upcoming:
             yield Turn(given, upcoming.popleft(), tuple(upcoming))
             upcoming.extend(islice(rest, 1))
             given += 1
 
-    def entries(self, share: Share, storage: Storage) -> list[Entry]:
+    def entries(self, share: Share, storage: Storage) -> list[ListedFile]:
         whole = self.part.whole if self.part else self
-        entries: list[Entry] = share(
+        entries: list[ListedFile] = share(
             whole, lambda: storage.find(self.patterns, folders=self.folders)
         )
         return entries
@@ -126,27 +126,33 @@ class ListFiles(Stage):
         except StoppedError:
             raise Stopped from None
 
-    def _pieces(self, here: Here, storage: Storage) -> Iterator[Piece]:
+    def _pieces(self, context: StageContext, storage: Storage) -> Iterator[Piece]:
         """Iterate over what remains of this pass."""
-        entries = self.entries(here.share, storage)
+        entries = self.entries(context.share, storage)
         if self.part is None:
-            key = here.key(self.seed) if self.shuffle else None
-            return map(Piece, _ordered(entries, key, here.first))
+            key = context.key(self.seed) if self.shuffle else None
+            return map(Piece, _ordered(entries, key, context.first))
         whole, format, parts, number = self.part
-        # Not `here.key`, which covers the part too: all must agree on this order.
-        key = derive_key(here.origin(self.seed, here.setting.cut_epoch)) if self.shuffle else None
+        # Not `context.key`, which covers the part too: all must agree on this order.
+        key = (
+            derive_key(context.origin(self.seed, context.config.cut_epoch))
+            if self.shuffle
+            else None
+        )
 
         def divide() -> list[list[Piece]]:
             ordered = list(_ordered(entries, key))
             if is_dealt(entries, parts):
                 return deal(ordered, parts)
-            sizes = here.share((measure, whole), lambda: measure(entries, storage))
+            sizes = context.share((measure, whole), lambda: measure(entries, storage))
             return cut({entry: sizes[entry] for entry in ordered}, parts, format, storage)
 
-        return iter(here.share((whole, parts, key), divide)[number][here.first :])
+        return iter(context.share((whole, parts, key), divide)[number][context.first :])
 
 
-def _ordered(entries: Sequence[Entry], key: int | None, first: int = 0) -> Iterator[Entry]:
+def _ordered(
+    entries: Sequence[ListedFile], key: int | None, first: int = 0
+) -> Iterator[ListedFile]:
     order: Any = range(first, len(entries))
     if key is not None:
         order = in_blocks(first, len(entries), permutation(key, len(entries)))

@@ -12,26 +12,26 @@ from typing import Any
 from .._coordination import is_async
 from .._engine import (
     NO_REPLAY,
-    Calls,
+    CallOptions,
     Chunks,
-    Failed,
-    Here,
+    FusedCall,
+    FusedFailure,
     Items,
     Order,
+    Placement,
     Replay,
-    Runs,
     Stage,
-    Step,
-    Traits,
-    description,
+    StageContext,
+    StageTraits,
     generator_for,
     position,
+    stage_dataclass,
 )
 from .._offload import in_this_process
 
 
-@description
-class Map(Calls, Stage):
+@stage_dataclass
+class Map(CallOptions, Stage):
     kind = "map"
     label: str
     is_random: bool = False
@@ -52,10 +52,10 @@ class Map(Calls, Stage):
         return super().length if self.skips or self.filters else self.inputs[0].length
 
     @property
-    def traits(self) -> Traits:
+    def traits(self) -> StageTraits:
         on_loop = self.executor == "inline" or is_async(self.fn)
-        return Traits(
-            Runs.IN_TASK if on_loop else Runs.IN_THREAD,
+        return StageTraits(
+            Placement.IN_TASK if on_loop else Placement.IN_THREAD,
             Order.FIXED if self.ordered else Order.TIMING,
             one_to_one=self.ordered and not (self.skips or self.filters),
             counts=self.is_random,
@@ -64,19 +64,23 @@ class Map(Calls, Stage):
             workers=0 if not on_loop and self._is_fused() else self.concurrency or 1,
         )
 
-    def start(self, here: Here) -> object:
-        key = here.key(self.seed, apart=True) if self.is_random else None
-        replay = here.replay if here.replay.end and self._keeps_indices(here) else NO_REPLAY
+    def start(self, context: StageContext) -> object:
+        key = context.key(self.seed, apart=True) if self.is_random else None
+        replay = (
+            context.replay if context.replay.end and self._keeps_indices(context) else NO_REPLAY
+        )
         if self.executor is not None and (step := self._step()):
-            return _in_place(here, partial(relay, step), None, Step(self.fn, key), replay)
+            return _in_place(context, partial(relay, step), None, FusedCall(self.fn, key), replay)
         if not self._is_fused():
-            return here.in_workers(self, key, replay)
-        return _in_place(here, self.fn, key, None, replay)
+            return context.in_workers(self, key, replay)
+        return _in_place(context, self.fn, key, None, replay)
 
-    def _keeps_indices(self, here: Here) -> bool:
+    def _keeps_indices(self, context: StageContext) -> bool:
         """Whether output n is from input n. The saved run may have skipped, if this does not."""
-        before = here.saved["inputs"][0] if here.saved else None
-        has_skipped = (before or {}).get("index", 0) != here.first or here.saved.get("skipped")
+        before = context.saved["inputs"][0] if context.saved else None
+        has_skipped = (before or {}).get("index", 0) != context.first or context.saved.get(
+            "skipped"
+        )
         return self.traits.one_to_one and not has_skipped
 
     def _is_fused(self) -> bool:
@@ -106,43 +110,47 @@ class Enumerate(Stage):
     kind = "enumerate"
 
     @property
-    def traits(self) -> Traits:
-        return Traits(Runs.ANYWHERE, one_to_one=True, counts=True)
+    def traits(self) -> StageTraits:
+        return StageTraits(Placement.ANYWHERE, one_to_one=True, counts=True)
 
-    async def start(self, here: Here) -> Chunks:
-        source = here.input(replay=here.replay)
-        here.locate = lambda index: position(index, source.mark(index))
+    async def start(self, context: StageContext) -> Chunks:
+        source = context.input(replay=context.replay)
+        context.locate = lambda index: position(index, source.mark(index))
         async for chunk in source:
             yield enumerate(chunk, source.count)
 
 
 def step_after(stage: Stage) -> int:
-    """Which `Step` of a job in another process the next stage could be, or 0 if there is none."""
+    """Which step of a job in another process the next stage could be, or 0 if there is none."""
     return stage._step() + 1 if isinstance(stage, Map) and stage._place() is not None else 0
 
 
 def relay(step: int, item: Any) -> Any:
     """What a stage calls in place of the function that it has handed back."""
-    if type(item) is Failed and item.step == step:
+    if type(item) is FusedFailure and item.step == step:
         raise item.error
     return item
 
 
 def _in_place(
-    here: Here, fn: Callable[..., Any], key: int | None, hand_back: Step | None, replay: Replay
+    context: StageContext,
+    fn: Callable[..., Any],
+    key: int | None,
+    hand_back: FusedCall | None,
+    replay: Replay,
 ) -> Items:
-    source = here.input(hand_back=hand_back, replay=replay)
-    ahead = source.first - here.first  # by what was skipped before a resume
-    here.locate = lambda index: position(index, source.mark(index + ahead))
+    source = context.input(hand_back=hand_back, replay=replay)
+    ahead = source.first - context.first  # by what was skipped before a resume
+    context.locate = lambda index: position(index, source.mark(index + ahead))
     if key is not None or (replay.end and hand_back is None):  # a relay must see every failure
         fn = partial(_by_index, fn, key, replay, itertools.count(source.first))
     for item in source:
         try:
             result = fn(item)
             if type(result) is CoroutineType:
-                result = here.await_on_loop(result)
+                result = context.await_on_loop(result)
         except Exception as error:
-            raise here.blame(error, source.count - 1, item)  # noqa: B904
+            raise context.blame(error, source.count - 1, item)  # noqa: B904
         yield result
 
 

@@ -15,16 +15,16 @@ from .._collate import unstack
 from .._coordination import is_async
 from .._engine import (
     Chunks,
-    Here,
-    Input,
     Items,
+    Placement,
     Position,
-    Runs,
+    PositionLog,
     Stage,
-    Trail,
-    Traits,
-    description,
+    StageContext,
+    StageInput,
+    StageTraits,
     position,
+    stage_dataclass,
 )
 from ._naming import called
 from ._replay import check_caught_up
@@ -36,7 +36,7 @@ _ENDED = object()
 _LISTS = (list, tuple, range)
 
 
-@description
+@stage_dataclass
 class _Nesting(Stage):
     fn: Callable[[Any], Any]
     label: str | None
@@ -46,37 +46,41 @@ class _Nesting(Stage):
         return self.label or called(self.kind, self.fn)
 
     @property
-    def traits(self) -> Traits:
-        return Traits(sifts=self.label is None)  # with a label, `fn` is ours, and drops nothing
+    def traits(self) -> StageTraits:
+        return StageTraits(
+            sifts=self.label is None
+        )  # with a label, `fn` is ours, and drops nothing
 
-    def _check(self, here: Here, made: Any, item: Any, index: int) -> None:
+    def _check(self, context: StageContext, made: Any, item: Any, index: int) -> None:
         if not isinstance(made, Iterable | AsyncIterable | Described) and not hasattr(
             made, "__getitem__"
         ):
             error = TypeError(f"{self.kind} needs an iterable or a pipeline, got {made!r}")
-            raise here.blame(error, index, item)
+            raise context.blame(error, index, item)
 
 
 class FlatMap(_Nesting):
     kind = "flat_map"
 
     @property
-    def traits(self) -> Traits:
+    def traits(self) -> StageTraits:
         blocks = not (self.fn is unstack or is_async(self.fn) or isasyncgenfunction(self.fn))
-        return Traits(Runs.IN_THREAD if blocks else Runs.ANYWHERE, sifts=super().traits.sifts)
+        return StageTraits(
+            Placement.IN_THREAD if blocks else Placement.ANYWHERE, sifts=super().traits.sifts
+        )
 
-    async def start(self, here: Here) -> Chunks:
-        source = here.input()
-        expanded, resumed = Expanded(here, source), here.saved.get("inner")
+    async def start(self, context: StageContext) -> Chunks:
+        source = context.input()
+        expanded, resumed = Expanded(context, source), context.saved.get("inner")
         async for chunk in source:
             for index, item in enumerate(chunk, source.count):
-                made = await here.call_anywhere(self.fn, item, index)
+                made = await context.call_anywhere(self.fn, item, index)
                 if type(made) in _LISTS and resumed is None:  # as below, at a tenth of the cost
                     expanded.begin(index, 0, position)
                     yield made
                     expanded.given += len(made)
                     continue
-                with self.read(here, made, item, index, resumed, index) as inner:
+                with self.read(context, made, item, index, resumed, index) as inner:
                     expanded.begin(index, inner.first, inner.mark)
                     async for part in inner:
                         yield part
@@ -85,34 +89,34 @@ class FlatMap(_Nesting):
 
     def read(
         self,
-        here: Here,
+        context: StageContext,
         made: Any,
         item: Any,
         index: int,
         saved: Position | None,
         place: int | None,
-    ) -> closing[Input | _InPlace]:
+    ) -> closing[StageInput | _InPlace]:
         """Open what the function has returned."""
-        self._check(here, made, item, index)
+        self._check(context, made, item, index)
         if isinstance(made, Described | AsyncIterable):
-            return closing(nest(here, here.call(stage_for, made, index), place, saved, index))
-        blame = partial(here.blame, index=index, item=item)
-        if type(made) in _LISTS or self.traits.runs is Runs.IN_THREAD:
-            return closing(_InPlace(here, made, saved["index"] if saved else 0, blame))
-        return closing(here.nest(_Expansion((), made, blame), place, saved))
+            return closing(nest(context, context.call(stage_for, made, index), place, saved, index))
+        blame = partial(context.blame, index=index, item=item)
+        if type(made) in _LISTS or self.traits.runs is Placement.IN_THREAD:
+            return closing(_InPlace(context, made, saved["index"] if saved else 0, blame))
+        return closing(context.nest(_Expansion((), made, blame), place, saved))
 
 
 class Expanded:
     """Locates a `flat_map`: which input it is expanding, and where it is in that one's outputs."""
 
-    def __init__(self, here: Here, source: Input) -> None:
-        self.given = here.first  # the outputs of the inputs before that one
-        saved = here.saved.get("inner")
+    def __init__(self, context: StageContext, source: StageInput) -> None:
+        self.given = context.first  # the outputs of the inputs before that one
+        saved = context.saved.get("inner")
         self._source = source
-        self._trail: Trail[tuple[int, int, Mark]] = Trail(
+        self._trail: PositionLog[tuple[int, int, Mark]] = PositionLog(
             self.given, (source.first, 0, lambda _: saved)
         )
-        here.locate = self._locate
+        context.locate = self._locate
 
     def begin(self, index: int, first: int, mark: Mark) -> None:
         self._trail.add(self.given, (index, first, mark))
@@ -123,15 +127,19 @@ class Expanded:
 
 
 class _InPlace:
-    """Reads an iterable as an `Input` would, but as one lazy chunk, and with no pass."""
+    """Reads an iterable as an `StageInput` would, but as one lazy chunk, and with no pass."""
 
     mark = staticmethod(position)
 
     def __init__(
-        self, here: Here, iterable: Any, first: int, blame: Callable[[Exception], BaseException]
+        self,
+        context: StageContext,
+        iterable: Any,
+        first: int,
+        blame: Callable[[Exception], BaseException],
     ) -> None:
         self.first = self.count = first
-        self._items = iterate(here, iterable, first, blame)
+        self._items = iterate(context, iterable, first, blame)
         self._numbers: Iterator[int] | None = None
 
     def __aiter__(self) -> Self:
@@ -148,7 +156,7 @@ class _InPlace:
         self._items.close()
 
 
-@description
+@stage_dataclass
 class _Expansion(Stage):
     """An iterable that a coroutine returned. As a stage it gets a thread, where it may block."""
 
@@ -156,15 +164,15 @@ class _Expansion(Stage):
     data: Any
     blame: Callable[[Exception], BaseException]
 
-    def start(self, here: Here) -> Items:
-        here.locate = position
-        return iterate(here, self.data, here.first, self.blame)
+    def start(self, context: StageContext) -> Items:
+        context.locate = position
+        return iterate(context, self.data, context.first, self.blame)
 
 
 @dataclass
 class _Lane:
     index: int  # of the input that it was made for
-    stream: Input
+    stream: StageInput
     items: Iterator[Any]
     taken: int
 
@@ -172,12 +180,12 @@ class _Lane:
 class _Cycle(NamedTuple):
     """The lanes at one moment. Until one ends, later moments follow from it by arithmetic."""
 
-    lanes: list[tuple[int, Input, int]]  # starting with the one whose turn it is
+    lanes: list[tuple[int, StageInput, int]]  # starting with the one whose turn it is
     used: int  # how much of its block that one has given
     unread: int  # the next input
 
 
-@description
+@stage_dataclass
 class Interleave(_Nesting):
     """Takes a block from each lane in turn. A lane that ends passes its turn and is replaced."""
 
@@ -189,27 +197,27 @@ class Interleave(_Nesting):
     def settings(self) -> dict[str, Any]:
         return {"cycle_length": self.cycle_length, "block_length": self.block_length}
 
-    def start(self, here: Here) -> Items:
-        source, given = here.input(), here.first
+    def start(self, context: StageContext) -> Items:
+        source, given = context.input(), context.first
         items = iter(source)
-        used, unread = here.saved.get("used", 0), here.saved.get("unread", 0)
-        lanes = self._reopen(here, source, items, unread)
+        used, unread = context.saved.get("used", 0), context.saved.get("unread", 0)
+        lanes = self._reopen(context, source, items, unread)
 
         def cycle() -> _Cycle:
             return _Cycle([(lane.index, lane.stream, lane.taken) for lane in lanes], used, unread)
 
-        trail = Trail(given, cycle())
-        here.locate = lambda index: self._locate(index, source, *trail.at(index))
+        log = PositionLog(given, cycle())
+        context.locate = lambda index: self._locate(index, source, *log.at(index))
         failures: list[Exception] = []
         while True:
             try:
                 for item in islice(items, 0 if failures else self.cycle_length - len(lanes)):
-                    lanes.append(self._open(here, item, unread, None))
+                    lanes.append(self._open(context, item, unread, None))
                     unread += 1
             except Exception as error:  # the open lanes hold earlier items, which go first
                 failures.append(error)
-                here.flush_for(error)
-            trail.add(given, cycle())
+                context.flush_for(error)
+            log.add(given, cycle())
             if not lanes:
                 break
             while (output := next(lanes[0].items, _ENDED)) is not _ENDED:
@@ -224,26 +232,28 @@ class Interleave(_Nesting):
         if failures:
             raise failures.pop()
 
-    def _open(self, here: Here, item: Any, index: int, saved: Position | None) -> _Lane:
-        made = here.call(self.fn, item, index)
-        self._check(here, made, item, index)
+    def _open(self, context: StageContext, item: Any, index: int, saved: Position | None) -> _Lane:
+        made = context.call(self.fn, item, index)
+        self._check(context, made, item, index)
         is_plain = isinstance(made, Iterable) and not isinstance(made, Described | AsyncIterable)
-        stage = Iterated((), made) if is_plain else here.call(stage_for, made, index)
-        stream = nest(here, stage, index, saved, index)
+        stage = Iterated((), made) if is_plain else context.call(stage_for, made, index)
+        stream = nest(context, stage, index, saved, index)
         stream.read_ahead(2 * self.block_length)
         return _Lane(index, stream, iter(stream), stream.first)
 
-    def _reopen(self, here: Here, source: Input, items: Iterator[Any], unread: int) -> deque[_Lane]:
-        saved = dict(here.saved.get("lanes", ()))
+    def _reopen(
+        self, context: StageContext, source: StageInput, items: Iterator[Any], unread: int
+    ) -> deque[_Lane]:
+        saved = dict(context.saved.get("lanes", ()))
         lanes = {
-            index: self._open(here, item, index, saved[index])
+            index: self._open(context, item, index, saved[index])
             for index, item in enumerate(islice(items, unread - source.first), source.first)
             if index in saved
         }
-        check_caught_up(here, source, unread)
+        check_caught_up(context, source, unread)
         return deque(lanes[index] for index in saved if index in lanes)
 
-    def _locate(self, index: int, source: Input, since: int, cycle: _Cycle) -> Position:
+    def _locate(self, index: int, source: StageInput, since: int, cycle: _Cycle) -> Position:
         block = self.block_length
         rounds, rest = divmod(cycle.used + since, block * max(1, len(cycle.lanes)))
         lanes = deque[list[Any]]()

@@ -8,31 +8,31 @@ from collections.abc import Iterator
 from typing import Any
 
 from .._engine import (
-    Here,
-    Input,
     Items,
     Position,
+    PositionLog,
     Replay,
     Stage,
-    Trail,
-    Traits,
-    description,
+    StageContext,
+    StageInput,
+    StageTraits,
     position,
+    stage_dataclass,
 )
 from .._errors import CheckpointError
 from ._replay import check_caught_up
 from ._rows import Columns, Rows
 
 
-@description
+@stage_dataclass
 class _Pack(Stage):
     kind = "pack"
     row_length: int
     value: Any
 
     @property
-    def traits(self) -> Traits:
-        return Traits(sifts=True)
+    def traits(self) -> StageTraits:
+        return StageTraits(sifts=True)
 
 
 class PackInOrder(_Pack):
@@ -42,31 +42,31 @@ class PackInOrder(_Pack):
     def settings(self) -> dict[str, Any]:
         return {"length": self.row_length, "split": True}
 
-    def start(self, here: Here) -> Items:
-        source, given, rows = here.input(), here.first, Rows(self.row_length, self.value)
-        unread, used = source.first, here.saved.get("used", 0)
-        trail = Trail(given, (unread, used))  # the input that a row starts in, and where in it
+    def start(self, context: StageContext) -> Items:
+        source, given, rows = context.input(), context.first, Rows(self.row_length, self.value)
+        unread, used = source.first, context.saved.get("used", 0)
+        log = PositionLog(given, (unread, used))  # the input that a row starts in, and where in it
         segments: list[Columns] = []
         room = self.row_length
 
         def locate(index: int) -> Position:
-            _, (unread, used) = trail.at(index)
+            _, (unread, used) = log.at(index)
             return position(index, source.mark(unread), used=used)
 
         def emit() -> Any:
             nonlocal given, segments, room
             row, segments, room = rows.join(segments), [], self.row_length
-            trail.add(given := given + 1, (unread, used))
+            log.add(given := given + 1, (unread, used))
             return row
 
-        here.locate = locate
+        context.locate = locate
         try:
             for item in source:
-                columns = here.call(rows.columns_of, item, unread)
+                columns = context.call(rows.columns_of, item, unread)
                 size = len(columns[0])
                 if used and used >= size:
                     changed = CheckpointError("the item was longer when the state was saved")
-                    raise here.blame(changed, unread, item)
+                    raise context.blame(changed, unread, item)
                 while (rest := size - used) > room:
                     segments.append([column[used : used + room] for column in columns])
                     used += room
@@ -78,14 +78,14 @@ class PackInOrder(_Pack):
                     yield emit()
         except Exception as error:  # the items before a failing one are delivered first
             if segments:
-                here.flush_for(error)
+                context.flush_for(error)
                 yield emit()
             raise
         if segments:
             yield emit()
 
 
-@description
+@stage_dataclass
 class PackWhole(_Pack):
     """Starts each row with the oldest item, and then adds the longest that fits, while any does.
 
@@ -98,14 +98,14 @@ class PackWhole(_Pack):
     def settings(self) -> dict[str, Any]:
         return {"length": self.row_length, "split": False, "window": self.window}
 
-    def start(self, here: Here) -> Items:
-        unread = here.saved.get("unread", 0)
-        owed = [unread - age for age in here.saved.get("ages", ())]
+    def start(self, context: StageContext) -> Items:
+        unread = context.saved.get("unread", 0)
+        owed = [unread - age for age in context.saved.get("ages", ())]
         replay = Replay(unread, frozenset(owed))
-        source, rows = here.input(replay=replay), Rows(self.row_length, self.value)
-        ledger = _Ledger(source, here.first, unread, owed)
-        here.locate = ledger.locate
-        window = _Window(self.window, self._read(here, source, replay, rows), unread)
+        source, rows = context.input(replay=replay), Rows(self.row_length, self.value)
+        ledger = _Ledger(source, context.first, unread, owed)
+        context.locate = ledger.locate
+        window = _Window(self.window, self._read(context, source, replay, rows), unread)
         window.fill()
         if window.failure is not None and not replay.owed <= window.held.keys():
             raise window.failure  # rows of what it has so far would not be those of the saved run
@@ -117,7 +117,7 @@ class PackWhole(_Pack):
                     break
                 taken.append(best)
             if window.failure is not None:  # the items before a failing one are delivered first
-                here.flush_for(window.failure)
+                context.flush_for(window.failure)
             ledger.add(window.unread, window.arrivals(), [index for index, _ in taken])
             yield rows.join([columns for _, columns in taken])
             window.fill()
@@ -125,7 +125,7 @@ class PackWhole(_Pack):
             raise window.failure
 
     def _read(
-        self, here: Here, source: Input, replay: Replay, rows: Rows
+        self, context: StageContext, source: StageInput, replay: Replay, rows: Rows
     ) -> Iterator[tuple[int, Columns]]:
         def columns_of(item: Any) -> Columns:
             if len((columns := rows.columns_of(item))[0]) > self.row_length:
@@ -137,8 +137,8 @@ class PackWhole(_Pack):
 
         for index, item in enumerate(source, source.first):
             if not replay.spares(index):
-                yield index, here.call(columns_of, item, index)
-        check_caught_up(here, source, replay.end)
+                yield index, context.call(columns_of, item, index)
+        check_caught_up(context, source, replay.end)
 
 
 class _Window:
@@ -188,7 +188,7 @@ class _Window:
 class _Ledger:
     """What the window held after each row. It keeps changes, as a copy for each row is large."""
 
-    def __init__(self, source: Input, index: int, unread: int, held: list[int]) -> None:
+    def __init__(self, source: StageInput, index: int, unread: int, held: list[int]) -> None:
         self._source = source
         self._index = index
         self._unread = unread

@@ -8,7 +8,17 @@ from collections.abc import Callable
 from itertools import cycle
 from typing import Any, Protocol, runtime_checkable
 
-from .._engine import Chunks, Here, Input, Position, Stage, Trail, Traits, description, position
+from .._engine import (
+    Chunks,
+    Position,
+    PositionLog,
+    Stage,
+    StageContext,
+    StageInput,
+    StageTraits,
+    position,
+    stage_dataclass,
+)
 from ._combine import total_length
 from ._joined import rearranged
 from ._views import Part
@@ -16,7 +26,7 @@ from ._views import Part
 logger = logging.getLogger("asyncpipe")
 
 
-@description
+@stage_dataclass
 class Parts(Stage):
     """Takes an item from each input in turn.
 
@@ -50,37 +60,39 @@ class Parts(Stage):
         return None if None in left else saved["index"] + sum(filter(None, left))
 
     @property
-    def traits(self) -> Traits:
-        return Traits(parts=self.numbers)
+    def traits(self) -> StageTraits:
+        return StageTraits(parts=self.numbers)
 
-    async def start(self, here: Here) -> Chunks:
+    async def start(self, context: StageContext) -> Chunks:
         # A part keeps the entropy of the run that began it.
-        entropy = here.saved.get("entropy") or [f"{here.setting.entropy:x}"] * len(self.inputs)
-        sources = [self._open(here, number, int(each, 16)) for number, each in enumerate(entropy)]
+        entropy = context.saved.get("entropy") or [f"{context.config.entropy:x}"] * len(self.inputs)
+        sources = [
+            self._open(context, number, int(each, 16)) for number, each in enumerate(entropy)
+        ]
         live = deque(range(len(sources)))
-        live.rotate(-here.saved.get("turn", 0))
-        counts, given = [source.first for source in sources], here.first
-        trail = Trail(given, (tuple(live), counts))
+        live.rotate(-context.saved.get("turn", 0))
+        counts, given = [source.first for source in sources], context.first
+        log = PositionLog(given, (tuple(live), counts))
 
         def locate(index: int) -> Position:
-            since, (live, counts) = trail.at(index)
+            since, (live, counts) = log.at(index)
             counts = _advanced(counts, live, since)
             marks = (source.mark(count) for source, count in zip(sources, counts, strict=True))
             return position(index, *marks, turn=live[since % len(live)], entropy=entropy)
 
-        here.locate = locate
+        context.locate = locate
         iterators = [iter(source) for source in sources]
         while live:
-            trail.add(given, (tuple(live), counts))
+            log.add(given, (tuple(live), counts))
             yield map(next, cycle([iterators[number] for number in live]))  # until one ends
             before, counts = sum(counts), [source.count for source in sources]
             given += sum(counts) - before
             live.rotate(before - sum(counts))
             sources[live.popleft()].close()
 
-    def _open(self, here: Here, number: int, entropy: int) -> Input:
-        return here.input(
-            number, cut_epoch=here.setting.epoch, entropy=entropy, run_entropy=entropy
+    def _open(self, context: StageContext, number: int, entropy: int) -> StageInput:
+        return context.input(
+            number, cut_epoch=context.config.epoch, entropy=entropy, run_entropy=entropy
         )
 
 

@@ -12,16 +12,16 @@ from typing import Any
 
 from .._engine import (
     Chunks,
-    Here,
-    Input,
     Items,
+    Placement,
     Position,
-    Runs,
+    PositionLog,
     Stage,
-    Trail,
-    Traits,
-    description,
+    StageContext,
+    StageInput,
+    StageTraits,
     position,
+    stage_dataclass,
 )
 
 logger = logging.getLogger("asyncpipe")
@@ -39,7 +39,7 @@ def new_entropy() -> int:
     return _entropy.getrandbits(128)
 
 
-@description
+@stage_dataclass
 class Repeat(Stage):
     kind = "repeat"
     epochs: int | None
@@ -64,31 +64,31 @@ class Repeat(Stage):
         return float(saved["index"] + left + (self.epochs - saved["turn"] - 1) * whole)
 
     @property
-    def traits(self) -> Traits:
-        return Traits(Runs.ANYWHERE)
+    def traits(self) -> StageTraits:
+        return StageTraits(Placement.ANYWHERE)
 
-    async def start(self, here: Here) -> Chunks:
+    async def start(self, context: StageContext) -> Chunks:
         epochs = _ENDLESS if self.epochs is None else self.epochs
-        turns, emptied = Turns(here), here.saved.get("emptied", 0)
+        turns, emptied = Turns(context), context.saved.get("emptied", 0)
         if self.epochs is None:
             turns.restart_if_unread()  # to see again whether its source gives anything
         for turn in range(turns.first, epochs):
-            sifted = here.sifted() if self.epochs is None else 0
+            sifted = context.sifted() if self.epochs is None else 0
             turns.details = {"emptied": emptied} if emptied else {}
-            source = turns.open(turn, 0, epoch=here.setting.epoch * epochs + turn)
+            source = turns.open(turn, 0, epoch=context.config.epoch * epochs + turn)
             async for chunk in source:
                 yield chunk
             turns.close(source)
-            if here.is_draining():
+            if context.is_draining():
                 return
             if source.count or self.epochs is not None:
                 emptied = 0
-            elif here.sifted() == sifted:  # no filter is to blame, so no later pass would differ
+            elif context.sifted() == sifted:  # no filter is to blame, so no later pass would differ
                 return
             elif (emptied := emptied + 1) > _MOST_EMPTIED:
                 logger.warning(
                     "stage %r ends: every item was dropped in %d passes in a row",
-                    here.name,
+                    context.name,
                     emptied,
                 )
                 return
@@ -97,30 +97,30 @@ class Repeat(Stage):
 class Turns:
     """Opens inputs one after another for a stage that passes their items on, and locates it."""
 
-    def __init__(self, here: Here) -> None:
-        self.first: int = here.saved.get("turn", 0)
+    def __init__(self, context: StageContext) -> None:
+        self.first: int = context.saved.get("turn", 0)
         self.details: dict[str, Any] = {}  # for the positions in the next turn
-        self._here = here
-        self._index = here.first
-        self._saved: Position | None = here.saved["inputs"][0] if here.saved else None
-        self._trail: Trail[tuple[Input, dict[str, Any]]] | None = None
+        self._here = context
+        self._index = context.first
+        self._saved: Position | None = context.saved["inputs"][0] if context.saved else None
+        self._trail: PositionLog[tuple[StageInput, dict[str, Any]]] | None = None
 
     def restart_if_unread(self) -> None:
         """If the saved turn had given nothing yet, take it from its start."""
         if self._saved is not None and not self._saved["index"]:
             self._saved = None
 
-    def open(self, turn: int, number: int, **changes: Any) -> Input:
-        here = self._here
-        source = here.input_at(self._saved if turn == self.first else None, number, **changes)
+    def open(self, turn: int, number: int, **changes: Any) -> StageInput:
+        context = self._here
+        source = context.input_at(self._saved if turn == self.first else None, number, **changes)
         note = source, {"turn": turn, **self.details}
         if self._trail is None:
-            self._trail = Trail(self._index, note)
-            here.locate = self._locate
+            self._trail = PositionLog(self._index, note)
+            context.locate = self._locate
         self._trail.add(self._index, note)
         return source
 
-    def close(self, source: Input) -> None:
+    def close(self, source: StageInput) -> None:
         self._index += source.count - source.first
         source.close()
 
@@ -130,7 +130,7 @@ class Turns:
         return position(index, source.mark(source.first + since), **details)
 
 
-@description
+@stage_dataclass
 class Cache(Stage):
     """Its input always runs as epoch 0, with randomness that stays with the cache, so that a
     refill in another process finds the same items."""
@@ -148,36 +148,36 @@ class Cache(Stage):
         """A state must record it."""
         return self._entropy
 
-    async def start(self, here: Here) -> Chunks:
-        here.locate = position
-        if (entropy := here.setting.own_entropy.get(self)) is None:
+    async def start(self, context: StageContext) -> Chunks:
+        context.locate = position
+        if (entropy := context.config.own_entropy.get(self)) is None:
             # It is in a nested pipeline, of which a state knows nothing beforehand.
             is_unseeded = any(None in stage.traits.seeds for stage in self.walk())
-            entropy = here.setting.run_entropy if is_unseeded else 0
+            entropy = context.config.run_entropy if is_unseeded else 0
         if (items := self._complete.get(entropy)) is None:
-            yield self._fill(here, entropy)
+            yield self._fill(context, entropy)
         else:
-            yield takewhile(lambda _: not here.is_draining(), islice(items, here.first, None))
+            yield takewhile(lambda _: not context.is_draining(), islice(items, context.first, None))
 
-    def _fill(self, here: Here, entropy: int) -> Items:
-        source = here.input_at(None, epoch=0, cut_epoch=0, entropy=entropy, nesting=())
+    def _fill(self, context: StageContext, entropy: int) -> Items:
+        source = context.input_at(None, epoch=0, cut_epoch=0, entropy=entropy, nesting=())
 
         def locate(index: int) -> Position:
             source.mark(source.count)  # only so that it forgets: a refill starts from nothing
             return position(index)
 
-        here.locate = locate
+        context.locate = locate
         items = []
         for item in source:
             items.append(item)
-            if len(items) > here.first:
+            if len(items) > context.first:
                 yield item
-        if not here.is_draining():
+        if not context.is_draining():
             self._complete.clear()
             self._complete[entropy] = items
 
 
-@description
+@stage_dataclass
 class Prefetch(Stage):
     """It leaves no trace in a state, so it can be added, resized or removed before a resume."""
 
@@ -188,11 +188,11 @@ class Prefetch(Stage):
         return self.inputs[0].length_from(saved)
 
     @property
-    def traits(self) -> Traits:
-        return Traits(Runs.ANYWHERE, one_to_one=True, kept_ready=self.size)
+    def traits(self) -> StageTraits:
+        return StageTraits(Placement.ANYWHERE, one_to_one=True, kept_ready=self.size)
 
-    async def start(self, here: Here) -> Chunks:
-        source = here.input_at(here.saved or None, replay=here.replay)
-        here.locate = source.mark
+    async def start(self, context: StageContext) -> Chunks:
+        source = context.input_at(context.saved or None, replay=context.replay)
+        context.locate = source.mark
         async for chunk in source:
             yield chunk

@@ -13,17 +13,17 @@ from typing import Any
 
 from .._engine import (
     Chunks,
-    Here,
-    Input,
     Items,
     Order,
+    Placement,
     Position,
-    Runs,
+    PositionLog,
     Stage,
-    Trail,
-    Traits,
-    description,
+    StageContext,
+    StageInput,
+    StageTraits,
     position,
+    stage_dataclass,
 )
 from ._naming import called
 from ._views import Share, Slice, base_of, beneath, length_through, rebased, shards_of
@@ -33,7 +33,7 @@ logger = logging.getLogger("asyncpipe")
 _PLAIN = frozenset([bool, int, str, type(None)])  # quicker to rule out than `isawaitable` does
 
 
-@description
+@stage_dataclass
 class Filter(Stage):
     kind = "filter"
     fn: Callable[[Any], Any]
@@ -43,32 +43,32 @@ class Filter(Stage):
         return called(self.kind, self.fn)
 
     @property
-    def traits(self) -> Traits:
-        return Traits(sifts=True)
+    def traits(self) -> StageTraits:
+        return StageTraits(sifts=True)
 
-    def start(self, here: Here) -> Items:
-        yield from keep_if(here, here.input(), self.fn)
+    def start(self, context: StageContext) -> Items:
+        yield from keep_if(context, context.input(), self.fn)
 
 
-def keep_if(here: Here, source: Input, fn: Callable[[Any], Any]) -> Items:
-    trail = Trail(kept := here.first, source.first)
-    here.locate = lambda index: position(index, source.mark(sum(trail.at(index))))
+def keep_if(context: StageContext, source: StageInput, fn: Callable[[Any], Any]) -> Items:
+    log = PositionLog(kept := context.first, source.first)
+    context.locate = lambda index: position(index, source.mark(sum(log.at(index))))
     for index, item in enumerate(source, source.first):
         try:
             verdict = fn(item)
             while type(verdict) not in _PLAIN and isawaitable(verdict):
-                verdict = here.await_on_loop(verdict)
+                verdict = context.await_on_loop(verdict)
             keep = bool(verdict)
         except Exception as error:
-            raise here.blame(error, index, item)  # noqa: B904
+            raise context.blame(error, index, item)  # noqa: B904
         if keep:
             kept += 1
             yield item
         else:
-            trail.add(kept, index + 1)
+            log.add(kept, index + 1)
 
 
-@description
+@stage_dataclass
 class Sliced(Stage):
     """`take` and `skip`."""
 
@@ -97,15 +97,17 @@ class Sliced(Stage):
         return None if length is None else self.part.length(int(length))
 
     @property
-    def traits(self) -> Traits:
-        return Traits(Runs.ANYWHERE)
+    def traits(self) -> StageTraits:
+        return StageTraits(Placement.ANYWHERE)
 
-    async def start(self, here: Here) -> Chunks:
+    async def start(self, context: StageContext) -> Chunks:
         start, stop = self.part.start, self.part.stop
-        if stop is not None and here.first >= stop:
+        if stop is not None and context.first >= stop:
             return
-        source = here.input()
-        here.locate = lambda index: position(index, source.mark(min(index + start, source.count)))
+        source = context.input()
+        context.locate = lambda index: position(
+            index, source.mark(min(index + start, source.count))
+        )
         async for chunk in source:
             wanted = None if stop is None else stop - source.count
             yield islice(chunk, max(0, start - source.count), wanted)
@@ -113,7 +115,7 @@ class Sliced(Stage):
                 return
 
 
-@description
+@stage_dataclass
 class Shard(Stage):
     """`Share`, for a stream: every rank reads all the items, in groups, and keeps its own."""
 
@@ -134,13 +136,13 @@ class Shard(Stage):
         return length_through(rebased((self.share,), saved), int(length))
 
     @property
-    def traits(self) -> Traits:
-        return Traits(shards=shards_of((self.share,)))
+    def traits(self) -> StageTraits:
+        return StageTraits(shards=shards_of((self.share,)))
 
-    def start(self, here: Here) -> Items:
+    def start(self, context: StageContext) -> Items:
         count, own, remainder = self.share.count, self.share.index, self.share.remainder
-        source = here.input(sharded=True)
-        base = base_of(here.saved)
+        source = context.input(sharded=True)
+        base = base_of(context.saved)
         first, start = base.get("base", (0, 0))  # the output and input at which the groups begin
 
         def locate(index: int) -> Position:
@@ -148,13 +150,13 @@ class Shard(Stage):
             wanted = start + max(0, index - 1 - first) * count
             return position(index, source.mark(min(wanted, source.count)), **base)
 
-        here.locate = locate
+        context.locate = locate
         items = iter(source)
         deque(islice(items, max(0, start - source.first)), 0)
         last: list[Any] = []
         for number in range(first + max(0, source.first - start) // count, 1 << 62):
             group = list(islice(items, own + 1))
-            is_new, has_own = number >= here.first, len(group) > own
+            is_new, has_own = number >= context.first, len(group) > own
             if has_own and remainder == "drop":
                 has_own = len(list(islice(items, count - own - 1))) == count - own - 1
             if not has_own:

@@ -8,26 +8,26 @@ from itertools import islice
 from typing import Any
 
 from .._engine import (
-    Here,
-    Input,
     Items,
     Order,
     Position,
     Replay,
     Stage,
-    Traits,
-    description,
+    StageContext,
+    StageInput,
+    StageTraits,
     draws,
     in_blocks,
     permutation,
     position,
+    stage_dataclass,
 )
 from ._replay import check_caught_up
 
 _HOLE = object()  # an empty slot among items, which may be None; among indices it is None
 
 
-@description
+@stage_dataclass
 class Shuffle(Stage):
     kind = "shuffle"
     size: int
@@ -42,30 +42,30 @@ class Shuffle(Stage):
         return self.inputs[0].length
 
     @property
-    def traits(self) -> Traits:
-        return Traits(order=Order.by_seeds(self.seed), seeds=(self.seed,))
+    def traits(self) -> StageTraits:
+        return StageTraits(order=Order.by_seeds(self.seed), seeds=(self.seed,))
 
-    def start(self, here: Here) -> Items:
-        held = list(here.saved.get("held", ()))
+    def start(self, context: StageContext) -> Items:
+        held = list(context.saved.get("held", ()))
         slots_by_index = {index: slot for slot, index in enumerate(held) if index is not None}
-        unread = here.first + len(slots_by_index)
-        source = here.input(replay=Replay(unread, frozenset(slots_by_index)))
-        key = here.key(self.seed)
+        unread = context.first + len(slots_by_index)
+        source = context.input(replay=Replay(unread, frozenset(slots_by_index)))
+        key = context.key(self.seed)
 
         items, slots = iter(source), [_HOLE] * len(held)
         for index, item in enumerate(islice(items, unread - source.first), source.first):
             if index in slots_by_index:
                 slots[slots_by_index.pop(index)] = item
         if slots_by_index:
-            check_caught_up(here, source, unread)
+            check_caught_up(context, source, unread)
             return
 
-        shadow = _slide(held, None, _indices_read(source, unread), self.size, key, here.first)
-        here.locate = _Shadow(source, held, shadow, here.first).locate
+        shadow = _slide(held, None, _indices_read(source, unread), self.size, key, context.first)
+        context.locate = _Shadow(source, held, shadow, context.first).locate
         try:
-            yield from _slide(slots, _HOLE, items, self.size, key, here.first)
+            yield from _slide(slots, _HOLE, items, self.size, key, context.first)
         except Exception as error:  # the items before a failing one are delivered first
-            here.flush_for(error)
+            context.flush_for(error)
             yield from _drain(slots, _HOLE, key)
             raise
 
@@ -95,7 +95,7 @@ def _drain(slots: list[Any], hole: object, key: int) -> Items:
             yield item
 
 
-def _indices_read(source: Input, start: int) -> Iterator[int]:
+def _indices_read(source: StageInput, start: int) -> Iterator[int]:
     while start < (stop := source.count):
         yield from range(start, stop)
         start = stop
@@ -104,7 +104,7 @@ def _indices_read(source: Input, start: int) -> Iterator[int]:
 class _Shadow:
     """The same shuffle, run over the indices, but only as far as its output was delivered."""
 
-    def __init__(self, source: Input, held: list[Any], outputs: Items, index: int) -> None:
+    def __init__(self, source: StageInput, held: list[Any], outputs: Items, index: int) -> None:
         self._source = source
         self._held = held
         self._outputs = outputs

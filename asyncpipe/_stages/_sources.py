@@ -24,16 +24,16 @@ from typing import Any
 from .._coordination import is_async, is_unwinding, name_of
 from .._engine import (
     Chunks,
-    Here,
-    Input,
     Items,
     Order,
+    Placement,
     Position,
-    Runs,
     Stage,
-    Traits,
-    description,
+    StageContext,
+    StageInput,
+    StageTraits,
     position,
+    stage_dataclass,
 )
 from .._queues import Queue
 from ._indexing import load_chunks, load_each, wanted, with_gaps
@@ -44,7 +44,7 @@ from ._views import Slice, View, base_of, length_through, rebased, traits_throug
 logger = logging.getLogger("asyncpipe")
 
 _IN_MEMORY = (list, range, tuple)
-_OF_A_LIST = Traits(Runs.ANYWHERE, seekable=True)
+_OF_A_LIST = StageTraits(Placement.ANYWHERE, seekable=True)
 
 
 class Described:
@@ -100,7 +100,7 @@ def stage_in_chunks(x: Any, chunk_size: int) -> Stage:
     return Indexed((), x, chunk_size=chunk_size)
 
 
-@description
+@stage_dataclass
 class Indexed(Stage):
     """A sequence. Its views choose and order indices, so only wanted items are ever loaded."""
 
@@ -121,17 +121,19 @@ class Indexed(Stage):
         return length_through(rebased(self.views, saved), len(self.data))
 
     @property
-    def traits(self) -> Traits:
+    def traits(self) -> StageTraits:
         if not self.views and type(self.data) in _IN_MEMORY:
             return _OF_A_LIST
-        return traits_through(self.views, Runs.ANYWHERE if self._is_in_memory() else Runs.IN_THREAD)
+        return traits_through(
+            self.views, Placement.ANYWHERE if self._is_in_memory() else Placement.IN_THREAD
+        )
 
     def viewed(self, view: View) -> Stage:
         return replace(self, views=(*self.views, view))
 
-    def start(self, here: Here) -> Iterator[Any]:
-        here.locate = partial(position, **base_of(here.saved))
-        return self.in_memory(here.first) or with_gaps(here, self._load(here))
+    def start(self, context: StageContext) -> Iterator[Any]:
+        context.locate = partial(position, **base_of(context.saved))
+        return self.in_memory(context.first) or with_gaps(context, self._load(context))
 
     def in_memory(self, first: int) -> Iterator[Any] | None:
         if not self._is_in_memory():
@@ -149,15 +151,15 @@ class Indexed(Stage):
             self.views and any(type(each) is not Slice for each in self.views)
         )
 
-    def _load(self, here: Here) -> Items:
-        indices = wanted(here, self.views, len(self.data))
+    def _load(self, context: StageContext) -> Items:
+        indices = wanted(context, self.views, len(self.data))
         if self.chunk_size is None:
-            yield from load_each(here, self.data, indices)
+            yield from load_each(context, self.data, indices)
         else:
-            yield from load_chunks(here, self.data, indices, self.chunk_size)
+            yield from load_chunks(context, self.data, indices, self.chunk_size)
 
 
-@description
+@stage_dataclass
 class _Unindexed(Stage):
     kind = "source"
     data: Any
@@ -180,18 +182,18 @@ class Iterated(_Unindexed):
         return len(self.data) if isinstance(self.data, Set | MappingView) else None
 
     @property
-    def traits(self) -> Traits:
+    def traits(self) -> StageTraits:
         is_set = isinstance(self.data, set | frozenset)  # each process hashes in its own way
-        return Traits(order=Order.UNSEEDED if is_set else Order.FIXED)
+        return StageTraits(order=Order.UNSEEDED if is_set else Order.FIXED)
 
-    def start(self, here: Here) -> Items:
-        here.locate = position
+    def start(self, context: StageContext) -> Items:
+        context.locate = position
         try:
             self._claim(isinstance(self.data, Iterator))
         except RuntimeError as error:
-            raise here.blame(error, 0)  # noqa: B904
-        items = iterate(here, self.data, here.first, here.blame)
-        with here.until_drained() as drain, closing(items):
+            raise context.blame(error, 0)  # noqa: B904
+        items = iterate(context, self.data, context.first, context.blame)
+        with context.until_drained() as drain, closing(items):
             for item in items:
                 yield item
                 if drain.stopped:  # the engine looks less often, and the next item may block
@@ -200,7 +202,7 @@ class Iterated(_Unindexed):
 
 
 def iterate(
-    here: Here, iterable: Any, skip: int, blame: Callable[[Exception], BaseException]
+    context: StageContext, iterable: Any, skip: int, blame: Callable[[Exception], BaseException]
 ) -> Items:
     """Yield from a user's iterable, past its first `skip` items, and close it if a generator."""
     items = None
@@ -209,26 +211,26 @@ def iterate(
         if not hasattr(items, "__iter__"):  # a `for` loop does without it, but `islice` does not
             items = map(next, repeat(items))
         for skipped in range(skip):
-            here.check()
+            context.check()
             if not list(islice(items, 1)):
-                raise too_short(here, skipped, skip)
+                raise too_short(context, skipped, skip)
         yield from islice(items, None)  # bare, it would close a file that the user still owns
     except Exception as error:
         raise blame(error)  # noqa: B904
     finally:
         if inspect.isgenerator(items):
-            with here.cleaning_up():
+            with context.cleaning_up():
                 items.close()
 
 
 class AsyncIterated(_Unindexed):
     @property
-    def traits(self) -> Traits:
+    def traits(self) -> StageTraits:
         order = Order.TIMING if isinstance(self.data, Queue) else Order.FIXED
-        return Traits(Runs.IN_TASK, order, workers=1)
+        return StageTraits(Placement.IN_TASK, order, workers=1)
 
-    async def start(self, here: Here) -> Chunks:
-        here.locate = position
+    async def start(self, context: StageContext) -> Chunks:
+        context.locate = position
         index, items = 0, None
         try:
             self._claim(isinstance(self.data, AsyncIterator) and not isinstance(self.data, Queue))
@@ -238,7 +240,7 @@ class AsyncIterated(_Unindexed):
                 item = await step
                 index += 1
                 try:
-                    yield (item,) if index > here.first else ()
+                    yield (item,) if index > context.first else ()
                 except asyncio.CancelledError as error:  # maybe from a scope of the generator's
                     if not inspect.isasyncgen(items):
                         raise
@@ -247,15 +249,15 @@ class AsyncIterated(_Unindexed):
                     step = anext(items)
                 del item
         except StopAsyncIteration:
-            if index < here.first:
-                raise here.blame(too_short(here, index, here.first), index) from None
+            if index < context.first:
+                raise context.blame(too_short(context, index, context.first), index) from None
         except BaseException as error:
             if is_unwinding(error) or isinstance(error, KeyboardInterrupt):
                 raise
-            raise here.blame(error, index)  # noqa: B904
+            raise context.blame(error, index)  # noqa: B904
         finally:
             if inspect.isasyncgen(items):
-                with here.cleaning_up():
+                with context.cleaning_up():
                     await items.aclose()
 
 
@@ -263,20 +265,22 @@ class Made(_Unindexed):
     """A function, called at the start of each pass for the source to read."""
 
     @property
-    def traits(self) -> Traits:
-        return Traits(Runs.ANYWHERE if is_async(self.data) else Runs.IN_THREAD, is_source=False)
+    def traits(self) -> StageTraits:
+        return StageTraits(
+            Placement.ANYWHERE if is_async(self.data) else Placement.IN_THREAD, is_source=False
+        )
 
-    async def start(self, here: Here) -> Chunks:
-        if here.is_draining():  # the function may take items from somewhere
+    async def start(self, context: StageContext) -> Chunks:
+        if context.is_draining():  # the function may take items from somewhere
             return
-        made = await here.call_anywhere(lambda _: self.data(), ..., 0)
+        made = await context.call_anywhere(lambda _: self.data(), ..., 0)
         try:
             stage = stage_for(made)
         except TypeError as error:
-            raise here.blame(error, 0)  # noqa: B904
+            raise context.blame(error, 0)  # noqa: B904
         is_spent = self._looks_spent(made)
-        inner = nest(here, stage, 0, here.saved or None, 0)
-        here.locate = inner.mark
+        inner = nest(context, stage, 0, context.saved or None, 0)
+        context.locate = inner.mark
         async for chunk in inner:
             yield chunk
         if inner.count:
@@ -285,7 +289,7 @@ class Made(_Unindexed):
             logger.warning(
                 "stage %r gave nothing: its function %r returned an iterator that seems to be "
                 "spent. It must make a new one at each call",
-                here.name,
+                context.name,
                 name_of(self.data),
             )
 
@@ -299,8 +303,10 @@ class Made(_Unindexed):
         return is_one_shot and id(made) in self._opened
 
 
-def nest(here: Here, stage: Stage, place: int | None, saved: Position | None, index: int) -> Input:
-    """`here.nest`, for a pipeline of the user's, which a later `shard` could not check."""
-    if here.setting.sharded:
-        here.call(refuse_to_shard, stage, index)
-    return here.nest(stage, place, saved)
+def nest(
+    context: StageContext, stage: Stage, place: int | None, saved: Position | None, index: int
+) -> StageInput:
+    """`context.nest`, for a pipeline of the user's, which a later `shard` could not check."""
+    if context.config.sharded:
+        context.call(refuse_to_shard, stage, index)
+    return context.nest(stage, place, saved)

@@ -11,7 +11,16 @@ from itertools import accumulate, pairwise
 from types import CoroutineType
 from typing import Any
 
-from .._engine import Here, Items, Order, Stage, Traits, derive_key, description, draws
+from .._engine import (
+    Items,
+    Order,
+    Stage,
+    StageContext,
+    StageTraits,
+    derive_key,
+    draws,
+    stage_dataclass,
+)
 from ._joined import rearranged
 from ._listing import ListFiles
 from ._naming import called
@@ -22,7 +31,7 @@ from ._views import Portion
 _RESOLUTION = 1 << 53
 
 
-@description
+@stage_dataclass
 class Split(Stage):
     """`Portion`, for a stream: it keeps the items whose index, or key, hashes into its range."""
 
@@ -39,27 +48,27 @@ class Split(Stage):
         return {**asdict(self.portion), "by": "index" if self.key is None else "key"}
 
     @property
-    def traits(self) -> Traits:
-        return Traits(sifts=self.key is not None)
+    def traits(self) -> StageTraits:
+        return StageTraits(sifts=self.key is not None)
 
-    def start(self, here: Here) -> Items:
-        source, key = here.input(), self.key
+    def start(self, context: StageContext) -> Items:
+        source, key = context.input(), self.key
         low, high = self.portion.bounds(_RESOLUTION)
         # With the same hash, a second split of a part would find all its keys in one range.
         earlier = sum(type(each) is Split and each.traits.sifts for each in self.inputs[0].walk())
         salt = derive_key("split", self.portion.seed, earlier)
         if key is None:
             numbers = draws(salt, source.first, _RESOLUTION)
-            yield from keep_if(here, source, lambda _: low <= next(numbers) < high)
+            yield from keep_if(context, source, lambda _: low <= next(numbers) < high)
             return
 
         def is_own(item: Any) -> bool:
             if type(found := key(item)) is CoroutineType:
-                found = here.await_on_loop(found)
+                found = context.await_on_loop(found)
             hashed = hashlib.blake2b(_as_bytes(found), digest_size=8, salt=salt.to_bytes(8))
             return low <= int.from_bytes(hashed.digest()) % _RESOLUTION < high
 
-        yield from keep_if(here, source, is_own)
+        yield from keep_if(context, source, is_own)
 
 
 def _as_bytes(key: Any) -> bytes:

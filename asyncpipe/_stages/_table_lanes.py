@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from .._engine import Here, Position
+from .._engine import Position, StageContext
 from .._errors import DataError
 from .._waiting import Stopped
 from ._digest import digest
@@ -56,24 +56,29 @@ class Lanes:
     """The files of a pass. One that ends passes its turn, and the next file goes to the back."""
 
     def __init__(
-        self, here: Here, storage: Storage, format: ParquetColumns, width: int, skips: bool
+        self,
+        context: StageContext,
+        storage: Storage,
+        format: ParquetColumns,
+        width: int,
+        skips: bool,
     ) -> None:
-        self._here, self._storage, self._format = here, storage, format
+        self._here, self._storage, self._format = context, storage, format
         self._width, self._skips = width, skips
-        self._source = here.input()
+        self._source = context.input()
         self._turns = iter(self._source)
-        self._unread: int = here.saved.get("unread", 0)
-        self._taken: int = here.saved.get("rows", 0)
-        self._layout: str | None = here.saved.get("layout")  # a digest of the columns' names
+        self._unread: int = context.saved.get("unread", 0)
+        self._taken: int = context.saved.get("rows", 0)
+        self._layout: str | None = context.saved.get("layout")  # a digest of the columns' names
         self._names: set[str] = set()
-        saved = dict(here.saved.get("lanes", ()))
+        saved = dict(context.saved.get("lanes", ()))
         begun = islice(self._turns, self._unread - self._source.first)
         turns = {turn.number: turn for turn in begun if turn.number in saved}
         # Starting with the one whose turn it is.
         self._open = deque(self._lane(turns[number], cursor) for number, cursor in saved.items())
 
     def place(self) -> Position:
-        """What `here.saved` must hold to go on from here."""
+        """What `context.saved` must hold to go on from here."""
         after = self._format.after
         lanes = [
             [each.number, each.cursor and after(each.cursor, each.used)] for each in self._open
@@ -143,25 +148,27 @@ class Lanes:
     def _blocks(self, turn: Turn, cursor: Cursor | None) -> Generator[Block, None, None]:
         from .._storage import StoppedError
 
-        here, failure = self._here, None
+        context, failure = self._here, None
         try:
             # Among the files after one that a resume opens again are some that it has finished.
-            file = turn.file(self._storage, max(0, here.saved.get("unread", 0) - turn.number - 1))
+            file = turn.file(
+                self._storage, max(0, context.saved.get("unread", 0) - turn.number - 1)
+            )
             with closing(self._format.read(file, cursor)) as blocks:
                 for block in blocks:
-                    here.check()
+                    context.check()
                     if not isinstance(block, DataError):
                         self._check_names(file, block)
                         yield block
                     elif not self._skips:
                         raise block
-                    elif not here.skip(block, self._taken):
+                    elif not context.skip(block, self._taken):
                         failure = block
                         break
         except StoppedError:
             raise Stopped from None
         except Exception as error:
-            raise here.blame(error)  # noqa: B904
+            raise context.blame(error)  # noqa: B904
         if failure is not None:
             raise failure
 

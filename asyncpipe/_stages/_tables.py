@@ -8,18 +8,18 @@ from itertools import count, islice
 from typing import TYPE_CHECKING, Any
 
 from .._engine import (
-    Here,
     Indices,
     Items,
     Order,
     Position,
+    PositionLog,
     Stage,
-    Trail,
-    Traits,
+    StageContext,
+    StageTraits,
     derive_key,
-    description,
     permutation,
     position,
+    stage_dataclass,
 )
 from ._files import Read, ReadInTurn
 from ._listing import ListFiles
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from .._formats import Columns, ParquetColumns
 
 
-@description
+@stage_dataclass
 class ShuffleRows(Stage):
     """Permutes each window of `size` records of a reader."""
 
@@ -42,24 +42,24 @@ class ShuffleRows(Stage):
         return {"shuffle_rows": self.size, "seed": self.seed}
 
     @property
-    def traits(self) -> Traits:
-        return Traits(order=Order.by_seeds(self.seed), seeds=(self.seed,))
+    def traits(self) -> StageTraits:
+        return StageTraits(order=Order.by_seeds(self.seed), seeds=(self.seed,))
 
     def cut(self, parts: int, number: int) -> Stage:
         read = self.inputs[0]
         assert isinstance(read, Read | ReadInTurn)
         return replace(self, inputs=(read.cut(parts, number),))
 
-    def start(self, here: Here) -> Items:
-        source, key, size = here.input(), here.key(self.seed), self.size
-        here.locate = lambda index: position(index, source.mark(index - index % size))
-        records, (first, done) = iter(source), divmod(here.first, size)
+    def start(self, context: StageContext) -> Items:
+        source, key, size = context.input(), context.key(self.seed), self.size
+        context.locate = lambda index: position(index, source.mark(index - index % size))
+        records, (first, done) = iter(source), divmod(context.first, size)
         for number in count(first):
             window: list[Any] = []
             try:
                 window.extend(islice(records, size))
             except Exception as error:  # the records before a failing one are delivered first
-                here.flush_for(error)
+                context.flush_for(error)
                 yield from map(window.__getitem__, _order(key, number, len(window))[done:].tolist())
                 raise
             yield from map(window.__getitem__, _order(key, number, len(window))[done:].tolist())
@@ -68,7 +68,7 @@ class ShuffleRows(Stage):
             done = 0
 
 
-@description
+@stage_dataclass
 class ReadColumns(Stage):
     """The rows of `Read` or `ReadInTurn`, and of any `ShuffleRows`, in batches of columns.
 
@@ -96,9 +96,9 @@ class ReadColumns(Stage):
         return {**self.format.settings(), **own, **(shuffle if self.shuffle_rows else {})}
 
     @property
-    def traits(self) -> Traits:
+    def traits(self) -> StageTraits:
         seeds = (self.seed,) if self.shuffle_rows else ()
-        return Traits(order=Order.by_seeds(*seeds), seeds=seeds, is_source=True)
+        return StageTraits(order=Order.by_seeds(*seeds), seeds=seeds, is_source=True)
 
     @property
     def _listing(self) -> ListFiles:
@@ -109,31 +109,31 @@ class ReadColumns(Stage):
     def cut(self, parts: int, number: int) -> Stage:
         return replace(self, inputs=(self._listing.cut(parts, number, self.format),))
 
-    def start(self, here: Here) -> Items:
-        reading = {"allowance": here.allowance, "lanes": self.cycle_length}
-        with self._listing.storage(here.at_stop, **reading) as storage:
-            lanes = Lanes(here, storage, self.format, self.cycle_length, self.skips)
+    def start(self, context: StageContext) -> Items:
+        reading = {"allowance": context.allowance, "lanes": self.cycle_length}
+        with self._listing.storage(context.at_stop, **reading) as storage:
+            lanes = Lanes(context, storage, self.format, self.cycle_length, self.skips)
             with closing(lanes):
-                yield from self._batches(here, lanes)
+                yield from self._batches(context, lanes)
 
-    def _batches(self, here: Here, lanes: Lanes) -> Items:
-        size, given = self.shuffle_rows or self.batch_size, here.first
-        key, done = here.key(self.seed), here.saved.get("done", 0)
+    def _batches(self, context: StageContext, lanes: Lanes) -> Items:
+        size, given = self.shuffle_rows or self.batch_size, context.first
+        key, done = context.key(self.seed), context.saved.get("done", 0)
         # The files at the start of a window, and how many of its rows are behind us.
-        trail = Trail(given, (place := lanes.place(), done))
+        log = PositionLog(given, (place := lanes.place(), done))
 
         def locate(index: int) -> Position:
-            _, (place, done) = trail.at(index)
+            _, (place, done) = log.at(index)
             return position(index, lanes.mark(place), **place, done=done)
 
-        here.locate = locate
+        context.locate = locate
         held: list[Columns] = []
         room = self.batch_size
         while True:
             rows, order, failure = lanes.take(size)
             found, later = rows.size if rows else 0, lanes.place()
             if failure is not None and (held or found > done):
-                here.flush_for(failure)  # the rows before a failing one are delivered first
+                context.flush_for(failure)  # the rows before a failing one are delivered first
             if rows is not None and self.shuffle_rows:
                 shuffled = _order(key, place["rows"] // size, found)
                 order = shuffled if order is None else order[shuffled]
@@ -143,14 +143,14 @@ class ReadColumns(Stage):
                 room, done = room - (stop - done), stop
                 if not room:
                     given += 1
-                    trail.add(given, (later, 0) if done == size else (place, done))
+                    log.add(given, (later, 0) if done == size else (place, done))
                     batch, held, room = _batch(held), [], self.batch_size
                     yield batch
             if found < size:
                 break
             place, done = later, 0
         if held:
-            trail.add(given + 1, (place, done))
+            log.add(given + 1, (place, done))
             yield _batch(held)
         if failure is not None:
             raise failure

@@ -10,16 +10,16 @@ from typing import Any, Protocol, cast
 from .._engine import (
     Indices,
     Order,
+    Placement,
     Position,
-    Runs,
     Stage,
-    Traits,
+    StageTraits,
     derive_key,
     permutation,
 )
 
 Lookup = Callable[[Indices], Indices]
-Origin = Callable[[int | None], tuple[object, ...]]  # `Here.origin`
+Origin = Callable[[int | None], tuple[object, ...]]  # `StageContext.origin`
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Permute(View):
     name = "shuffle"
 
     def bind(self, origin: Origin, earlier: tuple[View, ...], length: int) -> Lookup:
-        # Not `here.key`, which covers later shards too: all ranks must agree on this order.
+        # Not `context.key`, which covers later shards too: all ranks must agree on this order.
         draws = sum(isinstance(view, Permute) for view in earlier)
         return permutation(derive_key(origin(self.seed), draws, shards_of(earlier)), length)
 
@@ -146,7 +146,7 @@ class Portion(View):
 
 @dataclass(frozen=True)
 class Picked(View):
-    """Marks a source that is read by `Setting.picks`, and so cannot simply be iterated."""
+    """Marks a source that is read by `PassConfig.picks`, and so cannot simply be iterated."""
 
     def bind(self, origin: Origin, earlier: tuple[View, ...], length: int) -> Lookup:
         return lambda indices: indices
@@ -180,9 +180,9 @@ def length_through(views: tuple[View, ...], length: int) -> int:
     return length
 
 
-def traits_through(views: tuple[View, ...], runs: Runs = Runs.IN_THREAD) -> Traits:
+def traits_through(views: tuple[View, ...], runs: Placement = Placement.IN_THREAD) -> StageTraits:
     seeds = tuple(view.seed for view in views if isinstance(view, Permute))
-    return Traits(
+    return StageTraits(
         runs,
         Order.by_seeds(*seeds),
         is_source=True,

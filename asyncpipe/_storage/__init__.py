@@ -1,12 +1,12 @@
 """From names to bytes: listing, ranges, read-ahead and retries. Every call blocks.
 
-A `Storage` lists patterns as `Entry`s, and makes a `File` of each, which a format opens. Requests
+A `Storage` lists patterns, and makes a `File` of each match, which a format opens. Requests
 run on the I/O thread that fsspec keeps, where many can be under way and each can be cancelled.
 Importing this package imports neither fsspec nor a client.
 """
 
 from ._failures import DamageError
-from ._file import Entry, File, Ranges, Source, Span
+from ._file import ByteRanges, ByteStream, File, ListedFile, Span
 from ._folders import is_bookkeeping, names_in
 from ._local import local_file
 from ._names import check_patterns, is_url, without_secrets
@@ -16,11 +16,11 @@ from ._storage import Storage, create
 
 __all__ = [
     "FILES_AHEAD",
+    "ByteRanges",
+    "ByteStream",
     "DamageError",
-    "Entry",
     "File",
-    "Ranges",
-    "Source",
+    "ListedFile",
     "Span",
     "StoppedError",
     "Storage",

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from ._failures import ChangedError
-from ._file import Entry, Span
+from ._file import ListedFile, Span
 from ._filesystems import Listing, check_is_file, locate, version_in
 from ._names import protocols
 from ._requests import Requests, StoppedError
@@ -50,15 +50,15 @@ class Filesystems:
                 surplus, self._idle = self._idle[:-_MOST_IDLE], self._idle[-_MOST_IDLE:]
             _close(surplus)
 
-    def size(self, entry: Entry) -> int | None:
+    def size(self, entry: ListedFile) -> int | None:
         def look() -> int | None:
             with self.borrow(entry.url) as (fs, name):
                 return _describe(fs, name, entry)[0]
 
         return self.requests.persist_blocking(entry.url, look)
 
-    def glob(self, pattern: str) -> list[Entry]:
-        def look() -> list[Entry]:
+    def glob(self, pattern: str) -> list[ListedFile]:
+        def look() -> list[ListedFile]:
             with self.borrow(pattern) as (fs, inner):
                 return Listing.of(fs, pattern, inner).entries(pattern)
 
@@ -81,9 +81,9 @@ class Filesystems:
 
 
 class BlockingFile:
-    """A `Source` and a `Ranges`. After a failure it opens the file again, where it was."""
+    """A `ByteStream` and a `ByteRanges`. After a failure it opens the file again, where it was."""
 
-    def __init__(self, filesystems: Filesystems, entry: Entry, *, in_order: bool) -> None:
+    def __init__(self, filesystems: Filesystems, entry: ListedFile, *, in_order: bool) -> None:
         self._filesystems, self._entry, self._in_order = filesystems, entry, in_order
         self._offset = 0
         self._opened = contextlib.ExitStack()
@@ -173,7 +173,9 @@ class BlockingFile:
         self._seen = found
 
 
-def _describe(fs: Any, name: str, entry: Entry, afresh: bool = True) -> tuple[int | None, object]:
+def _describe(
+    fs: Any, name: str, entry: ListedFile, afresh: bool = True
+) -> tuple[int | None, object]:
     """Return a file's size and version."""
     if afresh:
         fs.invalidate_cache(name)

@@ -3,7 +3,7 @@
 import threading
 
 from ._blocking import AT_HAND
-from ._file import Entry
+from ._file import ListedFile
 from ._filesystems import is_installed, locate, require_packages
 from ._names import protocols, split_query
 from ._remote import Remote
@@ -19,7 +19,7 @@ class Clients:
         self._lock = threading.Lock()
         self._stores: dict[tuple[object, ...], Store | None] = {}
 
-    def remote(self, entry: Entry) -> Remote | None:
+    def remote(self, entry: ListedFile) -> Remote | None:
         store = self.store(entry.url) if entry.is_remote else None
         return None if store is None else store.remote(entry)
 

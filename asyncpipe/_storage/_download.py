@@ -24,7 +24,7 @@ class Pace(Protocol):
 
 
 class Download:
-    """A `Source`. Its first piece starts at once, and tells how long the file is."""
+    """A `ByteStream`. Its first piece starts at once, and tells how long the file is."""
 
     def __init__(
         self, pace: Pace, remote: Remote, first_bytes: int, stop: int | None = None

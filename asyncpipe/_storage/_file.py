@@ -8,7 +8,7 @@ from ._names import is_url, without_secrets
 Span = tuple[int, int]  # of bytes: the first, and the one after the last
 
 
-class Entry:
+class ListedFile:
     """A file in a listing. `url` is whole, and `path` is the same without its secrets.
 
     `size` is None for a pipe, and until a server has said it. Unless the listing itself gave it
@@ -34,7 +34,7 @@ class Entry:
         return f"File({self.path!r}, {self.size})"
 
 
-class Source(Protocol):
+class ByteStream(Protocol):
     """A file's bytes in order. Failures of I/O are raised as `OSError`, and so is an early end."""
 
     def read(self, size: int) -> bytes:
@@ -46,7 +46,7 @@ class Source(Protocol):
     def close(self) -> None: ...
 
 
-class Ranges(Protocol):
+class ByteRanges(Protocol):
     """A file's bytes in any order."""
 
     size: int
@@ -84,8 +84,8 @@ class File(Protocol):
     @property
     def is_pipe(self) -> bool: ...
 
-    def open(self, stop: int | None = None) -> Source:
+    def open(self, stop: int | None = None) -> ByteStream:
         """Open it at its start. Past `stop`, reading runs no further ahead than it has come."""
 
-    def open_ranges(self, *, wants_all: bool) -> Ranges:
+    def open_ranges(self, *, wants_all: bool) -> ByteRanges:
         """Open it for a format that starts at the end. Unless `wants_all`, nothing is guessed."""

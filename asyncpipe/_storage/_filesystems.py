@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 from .._checks import require
 from ._failures import Options
-from ._file import Entry
+from ._file import ListedFile
 from ._local import is_a_folder
 from ._names import is_http, protocols
 
@@ -33,9 +33,9 @@ class Listing(NamedTuple):
         fs.invalidate_cache()
         return cls(fs, inner, fs.glob(inner, detail=True))
 
-    def entries(self, pattern: str) -> list[Entry]:
+    def entries(self, pattern: str) -> list[ListedFile]:
         return [
-            Entry(self._url_of(name, pattern), info.get("size"), is_matched=True)
+            ListedFile(self._url_of(name, pattern), info.get("size"), is_matched=True)
             for name, info in sorted(self.matches.items())
             if info["type"] != "directory"
         ]

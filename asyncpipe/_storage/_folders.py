@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable, Iterator
 from urllib.parse import unquote
 
-from ._file import Entry
+from ._file import ListedFile
 from ._filesystems import require_packages
 from ._local import local_file
 from ._names import is_http, is_url, split_query, without_secrets
@@ -36,14 +36,14 @@ class Folders:
 
     def __init__(
         self,
-        entry: Callable[[str], Entry],
-        probed: Callable[[list[Entry]], Iterator[Entry]],
-        find: Callable[[str], list[Entry]],
+        entry: Callable[[str], ListedFile],
+        probed: Callable[[list[ListedFile]], Iterator[ListedFile]],
+        find: Callable[[str], list[ListedFile]],
     ) -> None:
         self._entry, self._probed, self._find = entry, probed, find
         self._asks = True
 
-    def files(self, name: str) -> list[Entry]:
+    def files(self, name: str) -> list[ListedFile]:
         """The file of this name, or the data files at any depth under it, in sorted order."""
         if not is_url(name) or not _ends_in_slash(name):
             with contextlib.suppress(IsADirectoryError):
@@ -57,14 +57,14 @@ class Folders:
             raise FileNotFoundError(errno.ENOENT, "No data files in folder", without_secrets(name))
         return entries
 
-    def _file(self, name: str) -> list[Entry]:
+    def _file(self, name: str) -> list[ListedFile]:
         entries = [self._entry(name)]
         if self._asks and is_url(name) and not is_http(name):
             entries, self._asks = list(self._probed(entries)), False
         return entries
 
 
-def _local_files(folder: str, depth: int) -> Iterator[Entry]:
+def _local_files(folder: str, depth: int) -> Iterator[ListedFile]:
     # Not a glob, which takes a folder that it may not read for an empty one.
     with os.scandir(folder) as listing:
         children = [child for child in listing if not is_bookkeeping(child.name)]
@@ -72,10 +72,10 @@ def _local_files(folder: str, depth: int) -> Iterator[Entry]:
         if child.is_dir():
             yield from _local_files(child.path, depth + 1)
         else:
-            yield Entry(child.path, local_file(child.path).size, is_matched=True, depth=depth)
+            yield ListedFile(child.path, local_file(child.path).size, is_matched=True, depth=depth)
 
 
-def _remote_files(folder: str, find: Callable[[str], list[Entry]]) -> Iterator[Entry]:
+def _remote_files(folder: str, find: Callable[[str], list[ListedFile]]) -> Iterator[ListedFile]:
     before, path, after = _around_path(folder)
     inside = f"{glob.escape(path.rstrip('/'))}/" if path else ""
     above = len(names_in(folder))

@@ -11,7 +11,7 @@ from yarl import URL
 
 from ._codings import UNDONE_BY_AIOHTTP, Inflater, coding_in, holds_gzip, is_named_for
 from ._failures import ChangedError, DamageError, RefusalError
-from ._file import Entry
+from ._file import ListedFile
 from ._remote import Deliver, Remote
 from ._web import Web
 
@@ -23,7 +23,7 @@ _BUSY = (429, 503)
 class HttpFile(Remote):
     """`options` are those of each aiohttp request."""
 
-    def __init__(self, entry: Entry, web: Web, url: str, options: Mapping[str, Any]) -> None:
+    def __init__(self, entry: ListedFile, web: Web, url: str, options: Mapping[str, Any]) -> None:
         super().__init__(entry)
         self._web, self._url, self._options = web, url, options
         self._moved_to: URL | None = None

@@ -7,7 +7,7 @@ import stat
 from collections.abc import Iterable, Sequence
 from typing import IO, NamedTuple
 
-from ._file import Entry, Span
+from ._file import ListedFile, Span
 
 _BUFFER_BYTES = 1024 * 1024
 
@@ -84,7 +84,7 @@ def local_file(path: str | os.PathLike[str]) -> LocalFile:
     return LocalFile(path, _size(status))
 
 
-def glob_locally(pattern: str) -> list[Entry]:
+def glob_locally(pattern: str) -> list[ListedFile]:
     pattern = os.path.expanduser(pattern)
     # A folder that exists is meant literally, as in "photos [2024]/*.tar".
     folder = os.path.dirname(pattern)
@@ -93,7 +93,7 @@ def glob_locally(pattern: str) -> list[Entry]:
     paths = glob.glob(glob.escape(folder) + pattern[len(folder) :], recursive=True)
     found = ((path, os.stat(path)) for path in sorted(set(paths)))
     return [
-        Entry(path, _size(status), is_matched=True)
+        ListedFile(path, _size(status), is_matched=True)
         for path, status in found
         if not stat.S_ISDIR(status.st_mode)
     ]

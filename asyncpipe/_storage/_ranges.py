@@ -27,7 +27,7 @@ class _Part:
 
 
 class RemoteRanges:
-    """A `Ranges`. The end of the file is asked for at once, and kept."""
+    """A `ByteRanges`. The end of the file is asked for at once, and kept."""
 
     size = 0
 

@@ -6,7 +6,7 @@ import weakref
 from collections.abc import Callable, Sequence
 
 from ._download import LEAST_PIECE, Download
-from ._file import Entry
+from ._file import ListedFile
 from ._ranges import RemoteRanges
 from ._remote import Remote
 from ._requests import Requests
@@ -33,7 +33,7 @@ class ReadAhead:
     def __init__(
         self,
         requests: Requests,
-        remote_for: Callable[[Entry], Remote | None],
+        remote_for: Callable[[ListedFile], Remote | None],
         allowance: Callable[[int], float],
         lanes: int,
     ) -> None:
@@ -43,8 +43,10 @@ class ReadAhead:
         self._window = 0
         self._open: list[Fetcher] = []
         self._opened = 0
-        self._due: list[Entry] = []  # about to be opened, or else after those that are, in order
-        self._early: dict[Entry, Fetcher] = {}
+        self._due: list[
+            ListedFile
+        ] = []  # about to be opened, or else after those that are, in order
+        self._early: dict[ListedFile, Fetcher] = {}
         self._begin: Begin | None = None
 
     def __enter__(self) -> None:
@@ -57,7 +59,7 @@ class ReadAhead:
         finally:
             self._lock.release()
 
-    def foresee(self, entry: Entry, upcoming: Sequence[Entry]) -> None:
+    def foresee(self, entry: ListedFile, upcoming: Sequence[ListedFile]) -> None:
         """Say that `entry` is about to be opened, and which files follow it."""
         with self._lock:
             # Another lane may not have opened its file yet.

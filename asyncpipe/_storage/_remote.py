@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
 
 from ._failures import ChangedError, is_transient
-from ._file import Entry
+from ._file import ListedFile
 from ._requests import Requests, io_loop
 
 # Takes an offset and the bytes there, and says whether more are wanted.
@@ -20,7 +20,7 @@ _STALE = 10.0  # seconds, after which a failure that nobody has seen says little
 class Remote(abc.ABC):
     """All its answers must be of one version of the file. Its coroutines make one attempt."""
 
-    def __init__(self, entry: Entry) -> None:
+    def __init__(self, entry: ListedFile) -> None:
         self.entry = entry
         self.length: int | None = None
         self.has_ranges: bool | None = None  # settled by the first answer that has bytes

@@ -6,7 +6,7 @@ from typing import Any
 from fsspec.implementations.http import HTTPFileSystem, get_client
 
 from .._errors import redact
-from ._file import Entry
+from ._file import ListedFile
 from ._filesystems import Listing
 from ._http import HttpFile
 from ._remote import Remote
@@ -37,7 +37,7 @@ class Site(Store):
         super().__init__(HTTPFileSystem(**fs.storage_options, skip_instance_cache=True), requests)
         self.fs._session = self._web
 
-    def remote(self, entry: Entry) -> Remote:
+    def remote(self, entry: ListedFile) -> Remote:
         return HttpFile(entry, self._web, entry.url, self.fs.kwargs)
 
     def glob(self, pattern: str) -> Listing:
@@ -56,7 +56,7 @@ class Hub(Store):
         self._web = Web({"trust_env": True})  # for proxies, as huggingface_hub does
         requests.close_later(self._web.close)
 
-    def remote(self, entry: Entry) -> Remote | None:
+    def remote(self, entry: ListedFile) -> Remote | None:
         from huggingface_hub import hf_hub_url
 
         found = self._requests.persist_blocking(entry.url, lambda: self.fs.resolve_path(entry.url))

@@ -13,7 +13,7 @@ from ._blocking import AT_HAND, Filesystems
 from ._braces import expand_braces, has_braces
 from ._clients import Clients
 from ._failures import RETRIES, Options
-from ._file import Entry, File, Span
+from ._file import File, ListedFile, Span
 from ._filesystems import locate, require_packages
 from ._folders import Folders
 from ._local import LocalFile, glob_locally, local_file
@@ -51,7 +51,7 @@ class Storage:
     def __exit__(self, *exc_info: object) -> None:
         self.close()
 
-    def find(self, patterns: Iterable[str], *, folders: bool = False) -> list[Entry]:
+    def find(self, patterns: Iterable[str], *, folders: bool = False) -> list[ListedFile]:
         """List the files, sorted within each glob. No server is asked about a plain name.
 
         With `folders`, a name may be a folder's, and so a store is asked about the first.
@@ -59,20 +59,22 @@ class Storage:
         named = Folders(self.entry, self.probed, self._glob).files if folders else self._one
         return [entry for pattern in patterns for entry in self._find(pattern, named)]
 
-    def entry(self, path: str) -> Entry:
+    def entry(self, path: str) -> ListedFile:
         """Describe the one file at `path`, which is not a pattern."""
         if not is_url(path):
-            return Entry(*local_file(path)[:2])
+            return ListedFile(*local_file(path)[:2])
         require_packages(path)
-        entry = Entry(path)
+        entry = ListedFile(path)
         if protocols(path)[0] in AT_HAND:
-            return Entry(path, self._filesystems.size(entry))
+            return ListedFile(path, self._filesystems.size(entry))
         return entry
 
-    def probed(self, entries: Iterable[Entry], *, matches_too: bool = True) -> Iterator[Entry]:
+    def probed(
+        self, entries: Iterable[ListedFile], *, matches_too: bool = True
+    ) -> Iterator[ListedFile]:
         """Yield each entry once it is known to exist, with its size. Many are asked at once."""
 
-        def ask(entry: Entry) -> tuple[Entry, Callable[[], object] | None]:
+        def ask(entry: ListedFile) -> tuple[ListedFile, Callable[[], object] | None]:
             is_known = entry.size is not None or (entry.is_matched and not matches_too)
             return entry, None if is_known or not entry.is_remote else self._probe(entry)
 
@@ -85,7 +87,9 @@ class Storage:
             yield entry
             asked.extend(islice(rest, 1))
 
-    def file(self, entry: Entry, upcoming: Sequence[Entry] = (), span: Span | None = None) -> File:
+    def file(
+        self, entry: ListedFile, upcoming: Sequence[ListedFile] = (), span: Span | None = None
+    ) -> File:
         """Once the file is open, those in `upcoming` are begun too. Each must get its turn."""
         if not entry.is_remote:
             return LocalFile(entry.url, entry.size, span, entry.depth)
@@ -102,12 +106,12 @@ class Storage:
         self._filesystems.close()
         self._requests.close()
 
-    def _one(self, name: str) -> list[Entry]:
+    def _one(self, name: str) -> list[ListedFile]:
         return [self.entry(name)]
 
     def _find(
-        self, pattern: str, named: Callable[[str], list[Entry]], *, is_expanded: bool = False
-    ) -> list[Entry]:
+        self, pattern: str, named: Callable[[str], list[ListedFile]], *, is_expanded: bool = False
+    ) -> list[ListedFile]:
         """A name that exists is not a glob, and braces are the last resort."""
         may_expand = not is_expanded and has_braces(pattern)
         if not (may_expand or is_glob(pattern)):
@@ -127,14 +131,14 @@ class Storage:
         names = expand_braces(pattern)
         return [entry for name in names for entry in self._find(name, named, is_expanded=True)]
 
-    def _glob(self, pattern: str) -> list[Entry]:
+    def _glob(self, pattern: str) -> list[ListedFile]:
         if not is_url(pattern):
             return glob_locally(pattern)
         if (store := self._clients.store(pattern)) is None:
             return self._filesystems.glob(pattern)
         return store.glob(pattern).entries(pattern)
 
-    def _probe(self, entry: Entry) -> Callable[[], object]:
+    def _probe(self, entry: ListedFile) -> Callable[[], object]:
         """Start to ask for a file's size, and return a function that waits for the answer."""
         if (remote := self._clients.remote(entry)) is None:
             return partial(self._filesystems.size, entry)

@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable, Iterator, Mapping
 from typing import Any
 
 from ._failures import FinalError
-from ._file import Entry
+from ._file import ListedFile
 from ._filesystems import Listing, check_is_file, version_in
 from ._remote import Deliver, Remote
 from ._requests import Requests
@@ -19,7 +19,7 @@ class Store(abc.ABC):
         self.fs, self._requests = fs, requests
 
     @abc.abstractmethod
-    def remote(self, entry: Entry) -> Remote | None:
+    def remote(self, entry: ListedFile) -> Remote | None:
         """Prepare to read a file, with no request for it yet. None leaves the file to fsspec."""
 
     def glob(self, pattern: str) -> Listing:
@@ -54,12 +54,12 @@ class Store(abc.ABC):
 class ObjectStore(Store):
     """Any asynchronous file system, such as those for GCS and Azure."""
 
-    def remote(self, entry: Entry) -> Remote:
+    def remote(self, entry: ListedFile) -> Remote:
         return StoredObject(entry, self.fs)
 
 
 class StoredObject(Remote):
-    def __init__(self, entry: Entry, fs: Any) -> None:
+    def __init__(self, entry: ListedFile, fs: Any) -> None:
         super().__init__(entry)
         self._fs, self._name = fs, fs._strip_protocol(entry.url)
         self.has_ranges = True
@@ -100,7 +100,7 @@ class S3(Store):
         self.fs.retries = 1  # attempts, as above: they are counted in one place
         requests.close_later(self._close)
 
-    def remote(self, entry: Entry) -> Remote:
+    def remote(self, entry: ListedFile) -> Remote:
         return _S3Object(entry, self.fs)
 
     def glob(self, pattern: str) -> Listing:

@@ -8,7 +8,7 @@ from typing import cast
 from ._blocking import BlockingFile, Filesystems
 from ._clients import Clients
 from ._download import Download
-from ._file import Entry, Ranges, Source, Span
+from ._file import ByteRanges, ByteStream, ListedFile, Span
 from ._local import LocalRanges
 from ._ranges import RemoteRanges
 from ._read_ahead import ReadAhead
@@ -23,7 +23,7 @@ class UrlFile:
 
     def __init__(
         self,
-        entry: Entry,
+        entry: ListedFile,
         clients: Clients,
         filesystems: Filesystems,
         ahead: ReadAhead,
@@ -41,13 +41,13 @@ class UrlFile:
     def size(self) -> int | None:
         return self._entry.size
 
-    def open(self, stop: int | None = None) -> Source:
+    def open(self, stop: int | None = None) -> ByteStream:
         if (remote := self._clients.remote(self._entry)) is None:
             return BlockingFile(self._filesystems, self._entry, in_order=True)
         whole = functools.partial(Download, self._ahead)
         return cast(Download, self._ahead.open(remote, functools.partial(whole, stop=stop), whole))
 
-    def open_ranges(self, *, wants_all: bool) -> Ranges:
+    def open_ranges(self, *, wants_all: bool) -> ByteRanges:
         if (remote := self._clients.remote(self._entry)) is None:
             return BlockingFile(self._filesystems, self._entry, in_order=False)
 
@@ -65,7 +65,7 @@ class UrlFile:
     def __repr__(self) -> str:
         return repr(self._entry)
 
-    def _copy(self, remote: Remote) -> Ranges:
+    def _copy(self, remote: Remote) -> ByteRanges:
         """Let a temporary file give the ranges that the server does not."""
         download = cast(
             Download, self._ahead.open(remote, functools.partial(Download, self._ahead))

@@ -8,17 +8,17 @@ from _thread import RLock  # what `threading.RLock` returns, without the call be
 
 from ._backends import asyncio_loop, block_on, current_backend, in_anyio_scope, refuse_on_loop
 from ._interrupts import interruptible, tell_trio, uninterrupted
-from ._signal import Signal, wait_for_any
-from ._stop import Stop, Stopped, stoppable, stoppable_while
+from ._signal import WaitQueue, wait_for_any
+from ._stop import Stopped, StopToken, stoppable, stoppable_while
 from ._turns import check_in, clock, next_check_in, pass_turn, take_turns, time_slice
 from ._waiters import ThreadWaiter, Waiter, new_waiter, now
 
 __all__ = [
     "RLock",
-    "Signal",
-    "Stop",
+    "StopToken",
     "Stopped",
     "ThreadWaiter",
+    "WaitQueue",
     "Waiter",
     "asyncio_loop",
     "block_on",

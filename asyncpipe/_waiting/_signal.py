@@ -7,7 +7,7 @@ from ._interrupts import uninterrupted
 from ._waiters import Waiter, new_waiter
 
 
-class Signal(OrderedDict[Waiter, bool]):
+class WaitQueue(OrderedDict[Waiter, bool]):
     """A place where tasks and threads wait for a condition: change the state, then `wake`.
 
     It is the ordered set of its waiters, and so true while there are any. It needs no lock, as
@@ -64,7 +64,7 @@ class Signal(OrderedDict[Waiter, bool]):
                 self.wake_one()
 
 
-async def wait_for_any(signals: Sequence[Signal], ready: Callable[[], object]) -> None:
+async def wait_for_any(signals: Sequence[WaitQueue], ready: Callable[[], object]) -> None:
     """Wait at several signals until `ready()` is true. Nobody else may be waiting at them."""
     while not ready():
         waiter = new_waiter()

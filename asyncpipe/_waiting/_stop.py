@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterator
 from functools import partial
 
-from ._signal import Signal
+from ._signal import WaitQueue
 from ._waiters import ThreadWaiter, this_thread
 
 
@@ -13,12 +13,12 @@ class Stopped(BaseException):
     """Unwinds a thread whose work is no longer wanted."""
 
 
-class Stop:
+class StopToken:
     """A flag that is set once, from any thread."""
 
     def __init__(self) -> None:
         self.stopped = False
-        self.stopping = Signal()
+        self.stopping = WaitQueue()
 
     def stop(self) -> None:
         self.stopped = True
@@ -30,7 +30,7 @@ class Stop:
 
 
 @contextlib.contextmanager
-def stoppable(stop: Stop | None) -> Iterator[None]:
+def stoppable(stop: StopToken | None) -> Iterator[None]:
     """Within the block, `stop` ends this thread's waits with `Stopped`. `None` lifts that."""
     outer = this_thread.waiter_type
     this_thread.waiter_type = ThreadWaiter if stop is None else partial(_waiter_for, stop)
@@ -42,14 +42,14 @@ def stoppable(stop: Stop | None) -> Iterator[None]:
 
 class _Narrower(threading.local):
     def __init__(self) -> None:
-        self.stops: dict[Stop, Callable[[], bool]] = {}
+        self.stops: dict[StopToken, Callable[[], bool]] = {}
 
 
 _narrower = _Narrower()
 
 
 @contextlib.contextmanager
-def stoppable_while(stop: Stop, applies: Callable[[], bool]) -> Iterator[None]:
+def stoppable_while(stop: StopToken, applies: Callable[[], bool]) -> Iterator[None]:
     """For a generator in a `stoppable` thread: `stop` takes over the waits that are its own."""
     stops = _narrower.stops
     stops[stop] = applies
@@ -59,7 +59,7 @@ def stoppable_while(stop: Stop, applies: Callable[[], bool]) -> Iterator[None]:
         del stops[stop]
 
 
-def _waiter_for(outer: Stop) -> ThreadWaiter:
+def _waiter_for(outer: StopToken) -> ThreadWaiter:
     own = (stop for stop, applies in tuple(_narrower.stops.items()) if applies())
     return _StoppableWaiter(next(own, outer))
 
@@ -67,7 +67,7 @@ def _waiter_for(outer: Stop) -> ThreadWaiter:
 class _StoppableWaiter(ThreadWaiter):
     """Whichever comes first counts, the wake-up or the stop, however late the thread runs."""
 
-    def __init__(self, stop: Stop) -> None:
+    def __init__(self, stop: StopToken) -> None:
         super().__init__()
         self._stop = stop
         self._was_woken_first = False

@@ -79,7 +79,7 @@ class _AsyncioWaiter:
         time_slice.ends = clock() + TIME_SLICE
 
     def wake(self) -> None:
-        # As in `Signal`, each side writes and then reads, so one of them sees what the other did.
+        # As in `WaitQueue`, each side writes and then reads, so one sees what the other did.
         self._woken = True
         if self._future is None:
             return

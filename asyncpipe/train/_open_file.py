@@ -12,7 +12,7 @@ from .._coordination import Coordinator, cleanups_of, crew_of, enclosing
 from .._errors import DataError
 from .._formats import Block, Blocks, Cursor, Format
 from .._storage import File, Storage, without_secrets
-from .._waiting import Signal
+from .._waiting import WaitQueue
 
 Record = tuple[bytes, bytes]
 Keyed = Callable[[bytes, Block], list[Record]]  # pairs the records of a block with their keys
@@ -36,7 +36,7 @@ class OpenFile:
         self._has_ended = False
         self._thread: threading.Thread | None = None
         self._is_fetching = self._must_close = False
-        self._fetched = Signal()
+        self._fetched = WaitQueue()
         # Only the fetching thread uses these, or `close` when there is none.
         self._blocks: Blocks | None = None
         self._file: File

@@ -14,7 +14,7 @@ import trio.testing
 
 from asyncpipe import FIFOQueue, source
 from asyncpipe._engine._lockfree import _handoff
-from asyncpipe._waiting import Signal
+from asyncpipe._waiting import WaitQueue
 
 from ..helpers import until
 
@@ -136,14 +136,14 @@ def test_an_idle_run_sets_no_timer_and_takes_no_step(is_starved):
 @pytest.mark.parametrize("concurrency", [1, 2])
 async def test_a_fast_stream_never_waits_for_a_timer(concurrency, monkeypatch):
     """With naps that outlast the test, only the writer can end them."""
-    naps, wait = [], Signal.wait
+    naps, wait = [], WaitQueue.wait
 
     def coarse_wait(self, ready, timeout=None, *rest):
         if timeout == _handoff._NAP:
             naps.append(timeout := 3600)
         return wait(self, ready, timeout, *rest)
 
-    monkeypatch.setattr(Signal, "wait", coarse_wait)
+    monkeypatch.setattr(WaitQueue, "wait", coarse_wait)
     pipe = source(itertools.count).map(abs, concurrency=concurrency).prefetch(64).map(abs)
     with anyio.fail_after(20):
         async with pipe.open() as run:

@@ -9,7 +9,7 @@ from ._budget import Budget
 from ._handoff import Handoff, Tap
 from ._meter import Meter, waits
 from ._stopwatch import Stopwatch
-from ._trail import Trail
+from ._trail import PositionLog
 from ._turnstile import Attempt, NoOutput, Turnstile
 
 __all__ = [
@@ -18,9 +18,9 @@ __all__ = [
     "Handoff",
     "Meter",
     "NoOutput",
+    "PositionLog",
     "Stopwatch",
     "Tap",
-    "Trail",
     "Turnstile",
     "waits",
 ]

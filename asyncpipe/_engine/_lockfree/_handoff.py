@@ -14,7 +14,7 @@ from operator import length_hint
 from threading import RLock, get_ident
 from typing import Any
 
-from ..._waiting import Signal, Waiter, clock, new_waiter
+from ..._waiting import Waiter, WaitQueue, clock, new_waiter
 from .._weighing import weigh
 from ._budget import Budget
 
@@ -44,27 +44,27 @@ class Handoff:
 
     error: BaseException | None = None
     item_bytes = 0.0
-    demand: Signal | None = None  # where a writer waits until a reader finds it empty
+    demand: WaitQueue | None = None  # where a writer waits until a reader finds it empty
     _wanted_at = -1  # how many had been taken when one last did
     _measured: tuple[float, int] | None = None  # when the pace was, and at how many items
     _rate = 0.0
     _writer = 0  # its thread
-    _filling: Signal | None = None  # where a reader naps
+    _filling: WaitQueue | None = None  # where a reader naps
     _enough = _MOST_ITEMS  # for the one that naps
     _sleepless_until = 0.0
     _aborted = False
     _tickets: Iterator[bool] | None = None  # each item of a burst uses one up
 
     def __init__(
-        self, budget: Budget, least: int, *, fixed: bool = False, writable: Signal | None = None
+        self, budget: Budget, least: int, *, fixed: bool = False, writable: WaitQueue | None = None
     ) -> None:
         self.items: deque[Any] = deque()
         self._taken = 0  # but for those of bursts
         self.least = self.capacity = least
         self.low = least - 1  # a waiting writer is woken at this size
         self.closed = False
-        self.readable = Signal()
-        self.writable = Signal() if writable is None else writable
+        self.readable = WaitQueue()
+        self.writable = WaitQueue() if writable is None else writable
         self._budget = budget
         self._fixed = fixed
         self._credit = 0  # items that may be put before the next `review`
@@ -250,7 +250,7 @@ class Handoff:
         return min(self._enough, (self.capacity + 1) // 2) - len(self.items)
 
     async def _nap(self, enough: int, seconds: float, waiter_type: Callable[[], Waiter]) -> bool:
-        self._filling = filling = Signal() if self._filling is None else self._filling
+        self._filling = filling = WaitQueue() if self._filling is None else self._filling
         self._enough, self._credit = enough, min(self._credit, enough)
         began = clock()
         await filling.wait(lambda: self._missing() <= 0 or self.closed, seconds, waiter_type)

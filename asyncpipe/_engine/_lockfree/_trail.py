@@ -6,7 +6,7 @@ from typing import Generic, TypeVar
 T = TypeVar("T")
 
 
-class Trail(Generic[T]):
+class PositionLog(Generic[T]):
     """What a stage has to remember about its past, since it runs ahead of what was delivered.
 
     The stage's thread adds to it while another looks up ever later indices.

@@ -12,8 +12,8 @@ from typing import Any
 
 from ..._coordination import await_on_loop, discard, timed_out
 from ..._errors import WorkerDiedError, add_note
-from ..._waiting import Signal, Stopped, clock, stoppable
-from .._calls import Failed
+from ..._waiting import Stopped, WaitQueue, clock, stoppable
+from .._calls import FusedFailure
 from .._lockfree import NoOutput
 from .._positions import Replay
 from ._caller import within
@@ -53,7 +53,7 @@ class _Driver:
         self._pool = pool
         self._remote = remote
         self._timeout = remote.patience
-        self._arrived = Signal()
+        self._arrived = WaitQueue()
         self._is_warm = False
         self._keys = keys
         self._replay = replay
@@ -95,13 +95,13 @@ class _Driver:
                 return False
             if len(items) > 1:
                 return await self._settle_in_pieces(first, items, tries)
-            outcomes = [Failed(0, error, "")]
+            outcomes = [FusedFailure(0, error, "")]
 
         failed = []
         for index, (item, outcome) in enumerate(zip(items, outcomes, strict=False), first):
             if index in pool.results.known_skips:
                 pool.results.publish(index, NoOutput())
-            elif type(outcome) is Failed and outcome.step == 0:
+            elif type(outcome) is FusedFailure and outcome.step == 0:
                 failed.append((index, item, outcome.error))
             else:
                 pool.results.publish(index, outcome)
@@ -167,9 +167,9 @@ class _Driver:
         try:
             while isawaitable(verdict):
                 verdict = await_on_loop(verdict, self._pool.site.life.start_task)
-            return verdict if type(verdict) is Failed else item if verdict else NoOutput()
+            return verdict if type(verdict) is FusedFailure else item if verdict else NoOutput()
         except Exception as error:
-            return Failed(0, error, "")
+            return FusedFailure(0, error, "")
 
     def _awaited(self, outcome: Any) -> Any:
         if type(outcome) is not CoroutineType:
@@ -178,7 +178,7 @@ class _Driver:
             call = outcome if self._timeout is None else within(self._timeout, outcome)
             return await_on_loop(call, self._pool.site.life.start_task)
         except Exception as error:
-            return Failed(0, error, "")
+            return FusedFailure(0, error, "")
 
     async def _submit(self, first: int, items: list[Any], collate: bool) -> Future[Any]:
         pool, remote, timeout = self._pool, self._remote, self._timeout
@@ -216,7 +216,7 @@ class _Driver:
         """The stage has stopped, but an error of a call that was under way is not to be lost."""
         if not future.cancelled() and future.exception() is None:
             for index, outcome in enumerate(future.result()[0], first):
-                if type(outcome) is Failed and not isinstance(outcome.error, Stopped):
+                if type(outcome) is FusedFailure and not isinstance(outcome.error, Stopped):
                     self._pool.site.blame.fail(outcome.error, index)
 
 

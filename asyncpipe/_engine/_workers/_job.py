@@ -6,8 +6,8 @@ from time import perf_counter
 from typing import Any, NamedTuple
 
 from ..._errors import show
-from .._calls import Collated, Failed, Step
-from .._plan import Node
+from .._calls import FusedBatch, FusedCall, FusedFailure
+from .._plan import StageNode
 from .._random import generator_for
 from .._weighing import weigh
 
@@ -15,8 +15,8 @@ from .._weighing import weigh
 class Follower(NamedTuple):
     """A later stage whose work the job includes."""
 
-    node: Node
-    step: Step
+    node: StageNode
+    step: FusedCall
 
 
 class Spared:
@@ -42,7 +42,7 @@ class Job:
         seconds = [0.0] * (len(self.fns) + 1)
         for index, item in enumerate(items, first):
             outcome = None if item is Spared else self._apply(item, index, keys, seconds)
-            if type(outcome) is Failed and self.stops_at_failure:
+            if type(outcome) is FusedFailure and self.stops_at_failure:
                 self._collate_last(outcomes, len(outcomes) % self.batch_size, seconds)
                 return [*outcomes, outcome], seconds
             outcomes.append(outcome)
@@ -59,7 +59,7 @@ class Job:
             try:
                 item = fn(item) if key is None else fn(item, generator_for(key, index))
             except BaseException as error:
-                return Failed(step, error, show(item))
+                return FusedFailure(step, error, show(item))
             finally:
                 seconds[step] += perf_counter() - began
         return item
@@ -70,6 +70,6 @@ class Job:
             try:
                 batch = self.collate(outcomes[-count:])
             except BaseException as error:
-                batch = Failed(len(self.fns), error, "")
-            outcomes[-count:] = [Collated(batch, weigh(batch) / count)] * count
+                batch = FusedFailure(len(self.fns), error, "")
+            outcomes[-count:] = [FusedBatch(batch, weigh(batch) / count)] * count
             seconds[-1] += perf_counter() - began

@@ -3,7 +3,7 @@
 import math
 from collections import deque
 
-from ..._waiting import Signal, Stop, now
+from ..._waiting import StopToken, WaitQueue, now
 from .._site import Site
 
 _TIMER_STEP = 0.002  # how late a loop's timer may be
@@ -24,10 +24,10 @@ class _Pacer:
         self._interval = interval
         self._slack = max(interval / 10, _TIMER_STEP - interval)
         self._due = -math.inf
-        self._line: deque[Signal] = deque()
+        self._line: deque[WaitQueue] = deque()
 
-    async def wait(self, life: Stop) -> None:
-        line, me = self._line, Signal()
+    async def wait(self, life: StopToken) -> None:
+        line, me = self._line, WaitQueue()
         line.append(me)
         try:
             slack = self._slack if line[0] is not me or self._due > now() else 0.0

@@ -7,8 +7,8 @@ from collections import deque
 from collections.abc import Callable, Coroutine
 from typing import Any
 
-from ..._waiting import Signal, block_on, clock
-from .._calls import Calls
+from ..._waiting import WaitQueue, block_on, clock
+from .._calls import CallOptions
 from .._lockfree import Handoff, Stopwatch
 from .._output import Output
 from .._positions import Position
@@ -31,7 +31,9 @@ class Pool:
     `ready` one by one, so a slow call holds up no other.
     """
 
-    def __init__(self, site: Site, source: Output | Stock, calls: Calls, saved: Position) -> None:
+    def __init__(
+        self, site: Site, source: Output | Stock, calls: CallOptions, saved: Position
+    ) -> None:
         self.chunk = 1  # how many inputs a worker takes at once
         self.last_caller: object = None
         self._workers = self._standing_by = 0
@@ -46,7 +48,7 @@ class Pool:
         # One idle worker is the lookout, for an input and for room in the window. It wakes the
         # others, so that a whole wave of them costs one wake-up from another thread.
         self._news = self.inlet.readable
-        self._spare = Signal()
+        self._spare = WaitQueue()
         self.outlet = Handoff(
             site.commons.budget,
             calls.window or 2 * self.limit,
@@ -57,7 +59,7 @@ class Pool:
         self.ready: deque[tuple[int, Any]] = deque()
         self._admitted = source.first
         if not self.on_loop:
-            self._relieved = Signal()
+            self._relieved = WaitQueue()
             self._gathering = threading.Lock()
         if calls.concurrency is None:
             self._tuner = site.node.keep(Tuner, lambda: Tuner(site.node, self.most_workers()))

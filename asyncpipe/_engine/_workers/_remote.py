@@ -10,15 +10,15 @@ from functools import partial
 from typing import Any
 
 from ..._offload import (
-    Parcel,
     ProcessExecutor,
+    SharedPickle,
     ThreadExecutor,
     in_this_process,
     submitter,
 )
-from ..._waiting import Signal, Stop, stoppable
+from ..._waiting import StopToken, WaitQueue, stoppable
+from .._pools import ProcessPools
 from .._weighing import weigh
-from .._workshop import Workshop
 from ._chunking import ChunkSize
 from ._job import Follower, Job
 from ._pool import Pool
@@ -31,11 +31,11 @@ class Remote:
         self.node = pool.site.node
         self.stage = pool.calls
         # A nested pipeline is made anew for each item, and has workers of its own.
-        self._workshop = Workshop() if pool.site.is_nested else pool.site.commons.workshop
+        self._pools = ProcessPools() if pool.site.is_nested else pool.site.commons.pools
         if isinstance(self.stage.executor, Executor):
             self.executor = self.stage.executor
         elif self.stage.executor == "process":
-            self.executor = self._workshop.lend(self.node.name, pool.most_workers())
+            self.executor = self._pools.lend(self.node.name, pool.most_workers())
         else:
             self.executor = ThreadExecutor(pool.most_workers())
         self.is_local = in_this_process(self.executor)
@@ -44,8 +44,8 @@ class Remote:
         batch_size = followers[-1].step.batch_size if followers else None
         # The job is new in each run. A warm worker knows the functions in it by their parcels.
         self.job = Job(
-            collate=Parcel(fns.pop()) if batch_size else None,
-            fns=tuple(fns if self.is_local else map(Parcel, fns)),
+            collate=SharedPickle(fns.pop()) if batch_size else None,
+            fns=tuple(fns if self.is_local else map(SharedPickle, fns)),
             batch_size=batch_size or 1,
             stops_at_failure=not (self.stage.retries or self.stage.skips),
         )
@@ -53,13 +53,15 @@ class Remote:
         # Our own processes end a call that is overdue. Elsewhere it can only be left to run.
         self.patience = None if isinstance(self.executor, ProcessExecutor) else self.stage.timeout
         self.calls: dict[Future[Any], float] = {}  # each with the time at which it timed out
-        self.freed = Signal()
+        self.freed = WaitQueue()
         self.lock = threading.RLock()
-        self._sent = partial(_call_until_stopped, self.job) if self.is_local else Parcel(self.job)
+        self._sent = (
+            partial(_call_until_stopped, self.job) if self.is_local else SharedPickle(self.job)
+        )
         self._submit = submitter(self.executor, self._sent, kill_after=self.stage.timeout)
         pool.site.pipeline.close_at_stop(self._close, self.node.name)
 
-    def submit(self, life: Stop, *args: Any) -> Future[Any]:
+    def submit(self, life: StopToken, *args: Any) -> Future[Any]:
         """Call it with `lock` held."""
         future = self._submit(life, *args) if self.is_local else self._submit(*args)
         self.calls[future] = math.inf
@@ -89,14 +91,14 @@ class Remote:
         if self.executor is self.stage.executor:
             concurrent.futures.wait(running)
         elif isinstance(self.executor, ProcessExecutor):
-            self._workshop.take_back(self.node.name, self.executor, running)
+            self._pools.take_back(self.node.name, self.executor, running)
         else:
             self.executor.shutdown()
-        if isinstance(self._sent, Parcel):
+        if isinstance(self._sent, SharedPickle):
             self._sent.release()
         self.node.forget(Remote)
 
 
-def _call_until_stopped(job: Job, life: Stop, *args: Any) -> Any:
+def _call_until_stopped(job: Job, life: StopToken, *args: Any) -> Any:
     with stoppable(life):
         return job(*args)

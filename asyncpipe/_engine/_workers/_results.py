@@ -4,8 +4,8 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from .._calls import Calls
-from .._lockfree import Handoff, NoOutput, Trail, Turnstile
+from .._calls import CallOptions
+from .._lockfree import Handoff, NoOutput, PositionLog, Turnstile
 from .._output import Output
 from .._positions import Position, position
 from .._site import Site
@@ -18,7 +18,7 @@ class Results(Turnstile):
     def __init__(
         self,
         site: Site,
-        calls: Calls,
+        calls: CallOptions,
         saved: Position,
         source: Output | Stock,
         outlet: Handoff,
@@ -35,7 +35,7 @@ class Results(Turnstile):
         self._calls = calls
         self._source = source
         self._dropped = source.first - saved.get("index", 0)
-        self._trail = Trail(source.first - self._dropped, source.first)
+        self._trail = PositionLog(source.first - self._dropped, source.first)
 
     def give_up(self, failure: BaseException, index: int) -> NoOutput:
         """Make the outcome that ends the output with `failure`, after the inputs before `index`."""

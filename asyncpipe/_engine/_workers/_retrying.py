@@ -8,7 +8,7 @@ from typing import Any
 from ... import _checks
 from ..._coordination import await_on_loop, call_in_thread, is_async, is_unwinding, isolated
 from ..._waiting import Stopped, stoppable
-from .._calls import Calls
+from .._calls import CallOptions
 from .._lockfree import NoOutput
 from ._pool import Pool
 
@@ -40,7 +40,7 @@ async def after_failure(
     return pool.results.give_up(blame.fail(error, index, item), index)
 
 
-def _pause(calls: Calls, error: Exception, tries: int) -> float | None:
+def _pause(calls: CallOptions, error: Exception, tries: int) -> float | None:
     rule: Any = calls.retry_on
     if not (isinstance(error, rule) if isinstance(rule, type | tuple) else rule(error)):
         return None

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from .._calls import Calls
+from .._calls import CallOptions
 from .._lockfree import Handoff
 from .._output import Output
 from .._positions import Position, Replay
@@ -19,7 +19,7 @@ from ._pool import Pool
 def start_workers(
     site: Site,
     source: Output | Stock,
-    calls: Calls,
+    calls: CallOptions,
     key: int | None,
     saved: Position,
     followers: tuple[Follower, ...],

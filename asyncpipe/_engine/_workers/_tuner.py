@@ -2,7 +2,7 @@
 
 from ..._waiting import clock
 from .._lockfree import Stopwatch
-from .._plan import Node
+from .._plan import StageNode
 
 _SHORTEST_TRIAL = 0.04
 _WORTHWHILE = 1.15  # the gain that justifies twice the workers
@@ -14,7 +14,7 @@ _LONGEST_REST = 30.0
 class Tuner:
     """It outlives a pass, so each epoch starts at what the last one found."""
 
-    def __init__(self, node: Node, most: int) -> None:
+    def __init__(self, node: StageNode, most: int) -> None:
         self._node = node
         self._most = most
         node.added_workers = Stopwatch()

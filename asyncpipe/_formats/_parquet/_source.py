@@ -5,7 +5,7 @@ import io
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from ..._storage import Ranges, Span, is_url
+from ..._storage import ByteRanges, Span, is_url
 
 CHECKED_BYTES = 1024  # at the end, since the footer describes all the rest
 
@@ -13,7 +13,7 @@ CHECKED_BYTES = 1024  # at the end, since the footer describes all the rest
 class Source(io.RawIOBase):
     """Remembers a failure of I/O, since pyarrow raises `OSError` for bad data too."""
 
-    def __init__(self, stored: Ranges, path: str) -> None:
+    def __init__(self, stored: ByteRanges, path: str) -> None:
         self.stored, self._offset = stored, 0
         self.local_path = None if is_url(path) else path
         self._held: dict[Span, bytes] = {}

@@ -19,9 +19,9 @@ from collections.abc import (
 from contextlib import AbstractContextManager
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
-from .._waiting import Stop
-from ._calls import Calls, Step
-from ._describing import description
+from .._waiting import StopToken
+from ._calls import CallOptions, FusedCall
+from ._describing import stage_dataclass
 from ._positions import Position, Replay
 from ._random import Indices
 
@@ -32,7 +32,7 @@ Chunks = AsyncGenerator[Iterable[Any], None]
 Picks = Callable[[int], "Indices | None"]  # block n of some indices, or `None` past the last
 
 
-class Runs(enum.Enum):
+class Placement(enum.Enum):
     IN_THREAD = enum.auto()  # it may block
     ANYWHERE = enum.auto()  # it never blocks, and so needs no thread among stages on the loop
     IN_TASK = enum.auto()  # it awaits a user's code, in tasks of its own
@@ -48,10 +48,10 @@ class Order(enum.Enum):
         return Order.UNSEEDED if None in seeds else Order.FIXED
 
 
-class Traits(NamedTuple):
+class StageTraits(NamedTuple):
     """What a stage is. The rules for threads, shards, fusion and resume ask only this."""
 
-    runs: Runs = Runs.IN_THREAD
+    runs: Placement = Placement.IN_THREAD
     order: Order = Order.FIXED
     one_to_one: bool = False  # output n is made from input n, and from no other
     counts: bool = False  # and it depends on n
@@ -65,7 +65,7 @@ class Traits(NamedTuple):
     kept_ready: int = 0  # outputs, if reading ahead is its purpose
 
 
-class Setting(NamedTuple):
+class PassConfig(NamedTuple):
     """What a pass inherits from the stages after it."""
 
     epoch: int
@@ -79,7 +79,7 @@ class Setting(NamedTuple):
     picks: Picks | None = None  # what a seekable source is to give, if not its items in order
 
 
-@description
+@stage_dataclass
 class Stage(abc.ABC):
     """An immutable description that knows how to make one pass over its inputs."""
 
@@ -88,12 +88,12 @@ class Stage(abc.ABC):
     kind: ClassVar[str]
 
     @abc.abstractmethod
-    def start(self, here: Here) -> object:
-        """Make the outputs from `here.first` on, and set `here.locate`.
+    def start(self, context: StageContext) -> object:
+        """Make the outputs from `context.first` on, and set `context.locate`.
 
         Write it as a generator of items, which shares a thread with its neighbours. An async
         generator of chunks (iterables, which may be lazy) can also run on the loop, and costs
-        less for each item. Or return `here.in_workers(...)`.
+        less for each item. Or return `context.in_workers(...)`.
         """
 
     @property
@@ -125,8 +125,8 @@ class Stage(abc.ABC):
         return None if length is None else max(0, length - saved["index"])
 
     @property
-    def traits(self) -> Traits:
-        return Traits()
+    def traits(self) -> StageTraits:
+        return StageTraits()
 
     def in_memory(self, first: int) -> Iterator[Any] | None:
         """For a source that can neither block, wait nor fail: its items from `first` on."""
@@ -141,7 +141,7 @@ class Stage(abc.ABC):
         return stages
 
 
-class Input(Protocol):
+class StageInput(Protocol):
     """One pass of an earlier stage. Its items keep their indices, from 0, across a resume."""
 
     first: int
@@ -176,11 +176,11 @@ class Input(Protocol):
         """Stop it now, rather than with this pass. It can still be marked."""
 
 
-class Here(Protocol):
+class StageContext(Protocol):
     """One pass of a stage, as the stage sees it."""
 
     name: str
-    setting: Setting
+    config: PassConfig
     first: int  # the index of the first output: 0, unless it resumes
     saved: Position  # what `locate` said for `first`, or an empty dict
     replay: Replay  # the outputs that its reader will throw away, so that anything will do
@@ -190,20 +190,20 @@ class Here(Protocol):
         self,
         number: int = 0,
         *,
-        hand_back: Step | None = None,
+        hand_back: FusedCall | None = None,
         replay: Replay = ...,
         **changes: Any,
-    ) -> Input:
-        """Open an input where it was saved. `changes` alter its `Setting`."""
+    ) -> StageInput:
+        """Open an input where it was saved. `changes` alter its `PassConfig`."""
 
     def input_at(
         self, saved: Position | None, number: int = 0, *, replay: Replay = ..., **changes: Any
-    ) -> Input: ...
+    ) -> StageInput: ...
 
-    def nest(self, stage: Stage, index: int | None, saved: Position | None) -> Input:
+    def nest(self, stage: Stage, index: int | None, saved: Position | None) -> StageInput:
         """Open a pipeline that was made for the input at `index` or, with `None`, for our own."""
 
-    async def wait_for_any(self, inputs: Sequence[Input]) -> list[Input]:
+    async def wait_for_any(self, inputs: Sequence[StageInput]) -> list[StageInput]:
         """Wait for those of the inputs, which read ahead, that have a chunk or have ended."""
 
     def call(self, fn: Callable[[Any], Any], item: Any, index: int) -> Any:
@@ -215,7 +215,7 @@ class Here(Protocol):
     def await_on_loop(self, awaitable: Awaitable[T]) -> T:
         """In a thread, have the loop await something, and wait for the result."""
 
-    def in_workers(self, calls: Calls, key: int | None, replay: Replay) -> object:
+    def in_workers(self, calls: CallOptions, key: int | None, replay: Replay) -> object:
         """Leave the pass to workers. With a `key`, a call gets a random generator too."""
 
     def key(self, seed: int | None, *, apart: bool = False) -> int:
@@ -250,7 +250,7 @@ class Here(Protocol):
     def is_draining(self) -> bool:
         """Whether the sources have been ended early, so that no new pass is worth beginning."""
 
-    def until_drained(self) -> AbstractContextManager[Stop]:
+    def until_drained(self) -> AbstractContextManager[StopToken]:
         """For a source in a thread: a drain sets the flag, and ends a wait on a queue of ours."""
 
     def check(self) -> None:
