@@ -2,7 +2,6 @@ MODULES: dict[str, str] = {
     "_pipeline._stages": "_stages",
     "_pipeline._stages.batches": "_stages._batches",
     "_pipeline._stages.combine": "_stages._combine",
-    "_pipeline._stages.files": "_stages._files",
     "_pipeline._stages.mapping": "_stages._mapping",
     "_pipeline._stages.nested": "_stages._nested",
     "_pipeline._stages.passes": "_stages._passes",

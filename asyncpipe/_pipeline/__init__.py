@@ -2,7 +2,9 @@
 
 from ._loader import Loader
 from ._pipeline import Pipeline
-from ._readers import (
+from ._run import Run
+from ._starts import merge, mix, source
+from .readers import (
     list_files,
     read_csv,
     read_fixed_length,
@@ -12,8 +14,6 @@ from ._readers import (
     read_tar,
     read_tfrecord,
 )
-from ._run import Run
-from ._starts import merge, mix, source
 
 __all__ = [
     "Loader",

@@ -11,8 +11,7 @@ from typing import Any
 
 from .._engine import Order, PassConfig, Position, Stage, StageNode
 from .._errors import CheckpointError
-from .._stages import AtStop, Cache, ListFiles, Parts, Prefetch, digest
-from ._fingerprint import Fingerprint, changes_since
+from .._stages import AtStop, Cache, Fingerprint, ListFiles, Parts, Prefetch, changes_since, digest
 from ._tail import Description, allow_other_ranks, allow_other_sizes, sharding_of
 
 FORMAT = "asyncpipe-state"

@@ -3,11 +3,8 @@
 from ._batches import Batch, Bucket
 from ._combine import Chain, Merge, Mix, Zip
 from ._costs import CostedBatch
-from ._digest import digest
-from ._files import Read, ReadInTurn, read_in_turn
 from ._joined import rearranged
 from ._lanes import ConcurrentFlatMap
-from ._listing import RETRIES, AtStop, ListFiles
 from ._mapping import Enumerate, Map
 from ._naming import called
 from ._nested import FlatMap, Interleave
@@ -18,8 +15,20 @@ from ._select import Filter, Shard, Sliced, refuse_to_shard, sharded, sliced
 from ._shuffle import Shuffle
 from ._sources import Described, stage_for, stage_in_chunks
 from ._split import split
-from ._tables import ReadColumns, ShuffleRows
 from ._views import Permute, Share, Slice, View
+from .files import (
+    RETRIES,
+    AtStop,
+    Fingerprint,
+    ListFiles,
+    Read,
+    ReadColumns,
+    ReadInTurn,
+    ShuffleRows,
+    changes_since,
+    digest,
+    read_in_turn,
+)
 
 __all__ = [
     "RETRIES",
@@ -33,6 +42,7 @@ __all__ = [
     "Described",
     "Enumerate",
     "Filter",
+    "Fingerprint",
     "FlatMap",
     "Interleave",
     "ListFiles",
@@ -57,6 +67,7 @@ __all__ = [
     "View",
     "Zip",
     "called",
+    "changes_since",
     "digest",
     "in_parts",
     "new_entropy",

@@ -22,11 +22,11 @@ from .._engine import (
     stage_dataclass,
 )
 from ._joined import rearranged
-from ._listing import ListFiles
 from ._naming import called
 from ._passes import Repeat
 from ._select import keep_if, sifted_draws
 from ._views import Portion
+from .files import ListFiles
 
 _RESOLUTION = 1 << 53
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from .._engine import (
+from ..._engine import (
     Chunks,
     Items,
     Position,
@@ -20,15 +20,15 @@ from .._engine import (
     position,
     stage_dataclass,
 )
-from .._errors import DataError
-from .._waiting import Stopped
-from ._listing import ListFiles, Turn
-from ._nested import Interleave
-from ._sources import Described, Indexed
+from ..._errors import DataError
+from ..._waiting import Stopped
+from .._nested import Interleave
+from .._sources import Described, Indexed
+from .list_files import ListFiles, Turn
 
 if TYPE_CHECKING:
-    from .._formats import Format
-    from .._storage import File
+    from ..._formats import Format
+    from ..._storage import File
 
 
 @stage_dataclass
@@ -58,7 +58,7 @@ class Read(Stage):
         return replace(self, inputs=(listing.cut(parts, number, self.format),))
 
     async def start(self, context: StageContext) -> Chunks:
-        from .._storage import StoppedError
+        from ..._storage import StoppedError
 
         source, given = context.input(), context.first
         cursor, done = context.saved.get("cursor"), context.saved.get("done", 0)

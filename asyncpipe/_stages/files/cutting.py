@@ -9,8 +9,8 @@ from itertools import accumulate, pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:
-    from .._formats import Format
-    from .._storage import ListedFile, Span, Storage
+    from ..._formats import Format
+    from ..._storage import ListedFile, Span, Storage
 
 FILES_AT_ONCE = 16
 _FILES_TO_DEAL = 4  # for each part. With so many, the parts come out even enough unmeasured

@@ -11,10 +11,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from .._stages import digest
+from .digest import digest
 
 if TYPE_CHECKING:
-    from .._storage import ListedFile, Storage
+    from ..._storage import ListedFile, Storage
 
 _COUNT, _DIGEST = "the number of files", "their digest"
 _NAMES, _SIZES = "the digest of their names", "their known sizes"

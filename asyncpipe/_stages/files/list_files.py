@@ -9,7 +9,7 @@ from dataclasses import replace
 from itertools import islice
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from .._engine import (
+from ..._engine import (
     Items,
     Order,
     Stage,
@@ -21,12 +21,12 @@ from .._engine import (
     position,
     stage_dataclass,
 )
-from .._waiting import Stopped
-from ._cutting import FILES_AT_ONCE, Piece, cut, deal, is_dealt, measure
+from ..._waiting import Stopped
+from .cutting import FILES_AT_ONCE, Piece, cut, deal, is_dealt, measure
 
 if TYPE_CHECKING:
-    from .._formats import Format
-    from .._storage import File, ListedFile, Storage
+    from ..._formats import Format
+    from ..._storage import File, ListedFile, Storage
 
 RETRIES = 5
 
@@ -88,7 +88,7 @@ class ListFiles(Stage):
         return replace(self, part=_Part(self, format, parts, number))
 
     def start(self, context: StageContext) -> Items:
-        from .._storage import FILES_AHEAD
+        from ..._storage import FILES_AHEAD
 
         context.locate, given = position, context.first
         try:
@@ -117,7 +117,7 @@ class ListFiles(Stage):
     @contextmanager
     def storage(self, at_stop: AtStop, **reading: Any) -> Iterator[Storage]:
         """Connect to where the files are, until the block ends or the run stops."""
-        from .._storage import StoppedError, Storage
+        from ..._storage import StoppedError, Storage
 
         try:
             with Storage(self.storage_options, self.retries, **reading) as storage:

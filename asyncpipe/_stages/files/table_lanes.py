@@ -9,15 +9,15 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from .._engine import Position, StageContext
-from .._errors import DataError
-from .._waiting import Stopped
-from ._digest import digest
-from ._listing import Turn
+from ..._engine import Position, StageContext
+from ..._errors import DataError
+from ..._waiting import Stopped
+from .digest import digest
+from .list_files import Turn
 
 if TYPE_CHECKING:
-    from .._formats import Block, Columns, Cursor, ParquetColumns
-    from .._storage import File, Storage
+    from ..._formats import Block, Columns, Cursor, ParquetColumns
+    from ..._storage import File, Storage
 
 
 class Taken(NamedTuple):
@@ -146,7 +146,7 @@ class Lanes:
         return _Lane(turn.number, self._blocks(turn, cursor), cursor)
 
     def _blocks(self, turn: Turn, cursor: Cursor | None) -> Generator[Block, None, None]:
-        from .._storage import StoppedError
+        from ..._storage import StoppedError
 
         context, failure = self._here, None
         try:

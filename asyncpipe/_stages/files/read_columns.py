@@ -7,7 +7,7 @@ from dataclasses import replace
 from itertools import count, islice
 from typing import TYPE_CHECKING, Any
 
-from .._engine import (
+from ..._engine import (
     Indices,
     Items,
     Order,
@@ -21,12 +21,12 @@ from .._engine import (
     position,
     stage_dataclass,
 )
-from ._files import Read, ReadInTurn
-from ._listing import ListFiles
-from ._table_lanes import Lanes
+from .list_files import ListFiles
+from .read_records import Read, ReadInTurn
+from .table_lanes import Lanes
 
 if TYPE_CHECKING:
-    from .._formats import Columns, ParquetColumns
+    from ..._formats import Columns, ParquetColumns
 
 
 @stage_dataclass
