@@ -19,7 +19,7 @@ from aiohttp import web
 
 from asyncpipe import source
 
-from ..at_home.owners import by_error, by_scope, by_task_cancel, normally
+from ..coordination.owners import by_error, by_scope, by_task_cancel, normally
 from ..helpers import until
 
 SIZE = 3  # of each pool

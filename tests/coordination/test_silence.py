@@ -9,8 +9,8 @@ import pytest
 from asyncpipe import Coordinator, FIFOQueue, OutOfRangeError, QueueRunner
 from asyncpipe._coordination import _coordinator
 
-from ..coordination.clock import on_virtual_time
 from ..helpers import until
+from .clock import on_virtual_time
 
 
 @pytest.mark.parametrize("place", ["body", "join", "exit"])
