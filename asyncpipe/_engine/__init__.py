@@ -1,17 +1,19 @@
 """Runs any graph of stages, and knows none by name. `_interface.py` is all that a stage sees."""
 
 from ._background import LoopThread
-from ._calls import CallOptions, FusedBatch, FusedCall, FusedFailure
-from ._describing import stage_dataclass
 from ._engine import Engine
 from ._lockfree import PositionLog
 from ._plan import StageNode
 from ._pools import ProcessPools
-from ._positions import NO_REPLAY, Position, Replay, position
-from ._random import Indices, derive_key, draws, generator_for, in_blocks, permutation
 from ._statistics import StageStatistics, Statistics
+from .positions import NO_REPLAY, Position, Replay, position
+from .randomness import Indices, derive_key, draws, generator_for, in_blocks, permutation
 from .stage import (
+    CallOptions,
     Chunks,
+    FusedBatch,
+    FusedCall,
+    FusedFailure,
     Items,
     Order,
     PassConfig,
@@ -21,6 +23,7 @@ from .stage import (
     StageContext,
     StageInput,
     StageTraits,
+    stage_dataclass,
 )
 
 __all__ = [

@@ -15,10 +15,10 @@ from ._lockfree import Handoff
 from ._pass import Pass
 from ._plan import plan
 from ._pools import ProcessPools
-from ._positions import Position
 from ._statistics import Statistics, measure
 from ._trace import Trace
 from ._watchdog import Watchdog
+from .positions import Position
 from .stage import Order, PassConfig, Stage
 
 logger = logging.getLogger("asyncpipe")

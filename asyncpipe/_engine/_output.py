@@ -11,8 +11,8 @@ from .._waiting import WaitQueue, block_on, clock, take_turns, wait_for_any
 from ._feeding import start_feeding
 from ._lockfree import Handoff, Stopwatch, Tap, waits
 from ._making import LoopMaker, ThreadMaker
-from ._positions import Bookmark, Position
 from ._site import Site
+from .positions import Bookmark, Position
 
 
 class Output:

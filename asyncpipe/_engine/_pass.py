@@ -11,18 +11,17 @@ from typing import Any, TypeVar, cast
 from .._coordination import await_on_loop, is_unwinding, isolated
 from .._waiting import Stopped, StopToken, clock, stoppable_while
 from ._blame import Blame
-from ._calls import CallOptions, FusedCall
 from ._commons import Commons
 from ._lifetime import Lifetime
 from ._lockfree import Stopwatch
 from ._output import Output, first_ready
 from ._plan import StageNode
-from ._positions import NO_REPLAY, Bookmark, Position, Replay
-from ._random import derive_key
 from ._site import Site
 from ._stock import Stock
 from ._workers import Follower, start_workers
-from .stage import Order, PassConfig, Stage, StageInput
+from .positions import NO_REPLAY, Bookmark, Position, Replay
+from .randomness import derive_key
+from .stage import CallOptions, FusedCall, Order, PassConfig, Stage, StageInput
 
 T = TypeVar("T")
 

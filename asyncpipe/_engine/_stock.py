@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from ._lockfree import Budget, Tap
 from ._plan import StageNode
-from ._positions import Position, position
+from .positions import Position, position
 
 
 class Stock(Tap):

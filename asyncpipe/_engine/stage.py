@@ -16,14 +16,14 @@ from collections.abc import (
     Mapping,
     Sequence,
 )
+from concurrent.futures import Executor
 from contextlib import AbstractContextManager
-from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar, dataclass_transform
 
 from .._waiting import StopToken
-from ._calls import CallOptions, FusedCall
-from ._describing import stage_dataclass
-from ._positions import Position, Replay
-from ._random import Indices
+from .positions import Position, Replay
+from .randomness import Indices
 
 T = TypeVar("T")
 
@@ -32,13 +32,26 @@ Chunks = AsyncGenerator[Iterable[Any], None]
 Picks = Callable[[int], "Indices | None"]  # block n of some indices, or `None` past the last
 
 
+@dataclass_transform(eq_default=False, frozen_default=True, field_specifiers=(field,))
+def stage_dataclass(cls: type[T]) -> type[T]:
+    """Make a dataclass that is equal only to itself, and that the type checker keeps frozen.
+
+    Frozen at run time too, it would take four times as long to make, for each request of a service.
+    """
+    return dataclass(cls, eq=False, repr=False)
+
+
 class Placement(enum.Enum):
+    """Where a stage's generator may run."""
+
     IN_THREAD = enum.auto()  # it may block
     ANYWHERE = enum.auto()  # it never blocks, and so needs no thread among stages on the loop
     IN_TASK = enum.auto()  # it awaits a user's code, in tasks of its own
 
 
 class Order(enum.Enum):
+    """What decides the order of a stage's outputs."""
+
     FIXED = enum.auto()  # by its inputs and seeds
     UNSEEDED = enum.auto()  # a resume repeats it, but another rank does not
     TIMING = enum.auto()  # nothing repeats it
@@ -49,7 +62,7 @@ class Order(enum.Enum):
 
 
 class StageTraits(NamedTuple):
-    """What a stage is. The rules for threads, shards, fusion and resume ask only this."""
+    """Facts about a stage, on which the rules for threads, shards, fusion and resume rest."""
 
     runs: Placement = Placement.IN_THREAD
     order: Order = Order.FIXED
@@ -66,7 +79,7 @@ class StageTraits(NamedTuple):
 
 
 class PassConfig(NamedTuple):
-    """What a pass inherits from the stages after it."""
+    """The epoch, randomness and other settings that a pass gets from the stages after it."""
 
     epoch: int
     entropy: int  # stands in for the seeds that were not given
@@ -134,15 +147,73 @@ class Stage(abc.ABC):
 
     def walk(self) -> list[Stage]:
         """List every stage up to this one, sources first."""
-        stages = []
-        for stage in self.inputs:
-            stages += stage.walk()
-        stages.append(self)
-        return stages
+        stages, unseen = [], [self]
+        while unseen:
+            stages.append(stage := unseen.pop())
+            unseen += stage.inputs
+        return stages[::-1]
+
+
+@stage_dataclass
+class CallOptions:
+    """How workers are to call a function for each input: the options of `Pipeline.map`."""
+
+    _: KW_ONLY
+    fn: Callable[..., Any]
+    concurrency: int | None = 1  # None tunes itself
+    ordered: bool = True
+    executor: str | Executor | None = None
+    window: int | None = None
+    retries: int = 0
+    retry_on: type[BaseException] | tuple[type[BaseException], ...] | Callable[[Any], object] = (
+        Exception
+    )
+    backoff: Callable[[Any, int], float] | None = None
+    rate: float | None = None
+    timeout: float | None = None
+    skips: bool = False
+    on_error: Callable[[Any, Any], object] | None = None  # hears of a skip, in place of the log
+    max_errors: int | None = None
+    filters: bool = False  # whether `fn` says if the item is kept, rather than replacing it
+
+
+class FusedCall(NamedTuple):
+    """A stage's call, handed back to the worker processes of the stage before it.
+
+    Only the work moves. The stage stays to pass the results on, so positions, errors and
+    statistics are what they would be otherwise.
+    """
+
+    fn: Callable[..., Any]
+    key: int | None = None  # of the generators that `fn` also takes
+    batch_size: int | None = None  # if `fn` takes a list of items
+
+
+@dataclass(repr=False)
+class FusedFailure:
+    """Stands in for an item until it reaches the stage whose step raised `error`."""
+
+    step: int  # 0 is the workers' own
+    error: BaseException
+    shown: str
+
+    def __repr__(self) -> str:
+        return self.shown
+
+
+@dataclass(repr=False)
+class FusedBatch:
+    """Stands in for each item of a batch that a worker has already made."""
+
+    batch: Any
+    nbytes: float  # one item's share
+
+    def __repr__(self) -> str:
+        return "..."
 
 
 class StageInput(Protocol):
-    """One pass of an earlier stage. Its items keep their indices, from 0, across a resume."""
+    """The items of an earlier stage, for one pass. They keep their indices across a resume."""
 
     first: int
 
@@ -177,7 +248,7 @@ class StageInput(Protocol):
 
 
 class StageContext(Protocol):
-    """One pass of a stage, as the stage sees it."""
+    """What the engine offers to a stage during one pass over its inputs."""
 
     name: str
     config: PassConfig

@@ -8,8 +8,8 @@ from typing import Any
 from ..._coordination import await_on_loop, is_async, is_unwinding, isolated, this_task
 from ..._waiting import clock
 from .._lockfree import Attempt, NoOutput
-from .._positions import Replay
-from .._random import Generators
+from ..positions import Replay
+from ..randomness import Generators
 from ._pacing import pace
 from ._pool import Pool
 from ._retrying import after_failure

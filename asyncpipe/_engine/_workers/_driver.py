@@ -13,9 +13,9 @@ from typing import Any
 from ..._coordination import await_on_loop, discard, timed_out
 from ..._errors import WorkerDiedError, add_note
 from ..._waiting import Stopped, WaitQueue, clock, stoppable
-from .._calls import FusedFailure
 from .._lockfree import NoOutput
-from .._positions import Replay
+from ..positions import Replay
+from ..stage import FusedFailure
 from ._caller import within
 from ._job import Follower, Spared
 from ._pacing import pace

@@ -6,10 +6,10 @@ from time import perf_counter
 from typing import Any, NamedTuple
 
 from ..._errors import show
-from .._calls import FusedBatch, FusedCall, FusedFailure
 from .._plan import StageNode
-from .._random import generator_for
 from .._weighing import weigh
+from ..randomness import generator_for
+from ..stage import FusedBatch, FusedCall, FusedFailure
 
 
 class Follower(NamedTuple):

@@ -8,12 +8,12 @@ from collections.abc import Callable, Coroutine
 from typing import Any
 
 from ..._waiting import WaitQueue, block_on, clock
-from .._calls import CallOptions
 from .._lockfree import Handoff, Stopwatch
 from .._output import Output
-from .._positions import Position
 from .._site import Site
 from .._stock import Stock
+from ..positions import Position
+from ..stage import CallOptions
 from ._results import Results
 from ._tuner import Tuner
 

@@ -4,12 +4,12 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from .._calls import CallOptions
 from .._lockfree import Handoff, NoOutput, PositionLog, Turnstile
 from .._output import Output
-from .._positions import Position, position
 from .._site import Site
 from .._stock import Stock
+from ..positions import Position, position
+from ..stage import CallOptions
 
 
 class Results(Turnstile):

@@ -8,8 +8,8 @@ from typing import Any
 from ... import _checks
 from ..._coordination import await_on_loop, call_in_thread, is_async, is_unwinding, isolated
 from ..._waiting import Stopped, stoppable
-from .._calls import CallOptions
 from .._lockfree import NoOutput
+from ..stage import CallOptions
 from ._pool import Pool
 
 _FIRST_BACKOFF = 0.05

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from functools import partial
 
-from .._calls import CallOptions
 from .._lockfree import Handoff
 from .._output import Output
-from .._positions import Position, Replay
 from .._site import Site
 from .._stock import Stock
+from ..positions import Position, Replay
+from ..stage import CallOptions
 from ._caller import Caller
 from ._driver import submit_chunks
 from ._job import Follower

@@ -14,7 +14,7 @@ from asyncpipe import FIFOQueue, source
 
 from ..coordination.clock import on_virtual_time
 from ..helpers import notes, until
-from .support import check_every_resume, read
+from ..pipeline.support import check_every_resume, read
 
 
 class Status(Exception):

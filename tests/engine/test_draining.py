@@ -17,7 +17,7 @@ from asyncpipe import FIFOQueue, source
 from asyncpipe._engine._lockfree import Budget, Tap
 
 from ..helpers import until
-from .support import read, state_after
+from ..pipeline.support import read, state_after
 
 
 async def same(x):
