@@ -1,8 +1,6 @@
 """From a list of items to a batch, and back."""
 
-from ._allocator import allocator
-from ._padding import check_fill, fill_by_field
-from ._records import pad, stack, unstack
-from ._torch import to_torch
+from .collating import pad, stack, to_torch, unstack
+from .fields import allocator, check_fill, fill_by_field
 
 __all__ = ["allocator", "check_fill", "fill_by_field", "pad", "stack", "to_torch", "unstack"]

@@ -1,16 +1,15 @@
 """Blocking code that turns bytes into records and back. It knows nothing of event loops."""
 
-from ._columns import Feature, parse_examples
-from ._csv import Csv
-from ._example import encode_example, parse_example
-from ._fixed import FixedLength, WholeFile
-from ._format import Block, Blocks, Cursor, Format
-from ._images import decode_image
-from ._jsonl import JsonLines
-from ._lines import ByteLines, Lines
-from ._parquet import Columns, Parquet, ParquetColumns
-from ._tar import Tar
-from ._tfrecord import FRAMING_BYTES, TFRecords, TFRecordWriter
+from .csv_format import Csv
+from .file_format import Block, Blocks, Cursor, Format
+from .images import decode_image
+from .line_formats import ByteLines, JsonLines, Lines
+from .parquet_format import Parquet, ParquetColumns
+from .parquet_values import Columns
+from .tar import Tar
+from .tf_example import Feature, encode_example, parse_example, parse_examples
+from .tfrecord import FRAMING_BYTES, TFRecords, TFRecordWriter
+from .unframed import FixedLength, WholeFile
 
 __all__ = [
     "FRAMING_BYTES",

@@ -1,6 +1,6 @@
 import pytest
 
-from asyncpipe._formats import _stream
+from asyncpipe._formats import content_stream
 
 
 @pytest.fixture
@@ -19,4 +19,4 @@ def write(tmp_path):
 @pytest.fixture
 def read_size(monkeypatch):
     """Set how much one read of a file gives, so that small files meet every boundary."""
-    return lambda size: monkeypatch.setattr(_stream, "CHUNK", size)
+    return lambda size: monkeypatch.setattr(content_stream, "CHUNK_BYTES", size)

@@ -4,8 +4,7 @@ import zlib
 import pytest
 
 from asyncpipe import read_fixed_length, read_tar, read_tfrecord
-from asyncpipe._formats import _tar
-from asyncpipe._formats._fixed import WholeFile
+from asyncpipe._formats import WholeFile, tar
 from asyncpipe._storage import local_file
 from asyncpipe.formats import TFRecordWriter
 
@@ -107,7 +106,7 @@ def test_tar_members_are_grouped_into_samples(write, variant):
 
 
 def test_a_key_that_comes_back_is_reported_once(write, caplog, monkeypatch):
-    monkeypatch.setattr(_tar, "_KEYS_KEPT", 4)
+    monkeypatch.setattr(tar, "_KEYS_KEPT", 4)
     assert len(list(read_tar(write(tar_bytes([(f"{key}.x", b"") for key in "abcdefghij"]))))) == 10
     assert not caplog.messages
     for keys in ("aba", "abcdefghija", "abcdefghijki", "abab"):

@@ -12,7 +12,7 @@ import zlib
 import pytest
 
 from asyncpipe import DataError
-from asyncpipe._formats import JsonLines, Lines, _compression, _jsonl, _stream
+from asyncpipe._formats import JsonLines, Lines, compression, content_stream, line_formats
 from asyncpipe._storage import local_file
 
 from .reading import outcomes
@@ -56,8 +56,8 @@ def same_either_way(write, monkeypatch):
         file = local_file(write(data))
         fast = list(kind.read(file))
         with monkeypatch.context() as patch:
-            patch.setattr(_compression, "isal_zlib", None)
-            patch.setattr(_jsonl, "_decode_quickly", None)
+            patch.setattr(compression, "isal_zlib", None)
+            patch.setattr(line_formats, "_decode_quickly", None)
             plain = list(kind.read(file))
             check_resume(kind, file, fast)
         check_resume(kind, file, plain)
@@ -152,7 +152,9 @@ def test_sound_gzip_is_read_once_wherever_its_headers_are_cut(write, read_size, 
     rng, lines = random.Random(size), [f"line {n}" for n in range(200)]
     path = write(b"".join(member(rng, f"{line}\n".encode()) for line in lines))
     read_size(size)
-    monkeypatch.setattr(_stream.Stream, "_reopen", lambda *_: pytest.fail("it is read again"))
+    monkeypatch.setattr(
+        content_stream.ContentStream, "_reopen", lambda *_: pytest.fail("it is read again")
+    )
     assert outcomes(Lines(), path) == lines
 
 

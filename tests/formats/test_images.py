@@ -15,7 +15,7 @@ from PIL import Image, ImageOps
 
 import asyncpipe
 from asyncpipe import DataError
-from asyncpipe._formats._images import _libraries
+from asyncpipe._formats import images
 from asyncpipe.formats import decode_image
 
 BILINEAR = Image.Resampling.BILINEAR
@@ -25,9 +25,9 @@ BILINEAR = Image.Resampling.BILINEAR
 def any_libraries(request, monkeypatch):
     for missing in request.param.split():
         monkeypatch.setitem(sys.modules, missing, None)
-    _libraries.if_installed.cache_clear()
+    images.if_installed.cache_clear()
     yield
-    _libraries.if_installed.cache_clear()
+    images.if_installed.cache_clear()
 
 
 @functools.cache

@@ -9,13 +9,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from asyncpipe._formats._csv import Csv
-from asyncpipe._formats._fixed import FixedLength
-from asyncpipe._formats._jsonl import JsonLines
-from asyncpipe._formats._lines import ByteLines, Lines
-from asyncpipe._formats._parquet import Parquet
-from asyncpipe._formats._tar import Tar
-from asyncpipe._formats._tfrecord import TFRecords
+from asyncpipe._formats import ByteLines, Csv, FixedLength, JsonLines, Lines, Parquet, Tar
+from asyncpipe._formats.tfrecord import TFRecords
 
 from .reading import (
     COMPRESSORS,

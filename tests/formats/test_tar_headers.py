@@ -6,7 +6,7 @@ import tarfile
 
 import pytest
 
-from asyncpipe._formats._tar_header import parse_header
+from asyncpipe._formats.tar import parse_header
 
 NAMES = ["a.jpg", "ünï/çødé.txt", "old/", "x" * 100, "d" * 150 + "/" + "n" * 99, "\udcff" * 99]
 SIZES = [0, 1, 8**11 - 1, 8**11, 2**70, -1]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from asyncpipe import DataError
 from asyncpipe._formats import Csv, Tar, TFRecords
-from asyncpipe._formats._tfrecord import _checksum
+from asyncpipe._formats.tfrecord import _checksum
 
 from ..formats.reading import tar_bytes
 

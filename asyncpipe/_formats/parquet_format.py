@@ -1,0 +1,225 @@
+"""The Parquet formats: a file as rows, or as blocks of columns.
+
+`parquet_file` gets Arrow data out of a file, and `parquet_values` turns that into Python's and
+numpy's values.
+"""
+
+import contextlib
+import dataclasses
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import repeat
+from typing import Any, ClassVar, NamedTuple
+from urllib.parse import unquote
+
+from .._storage import DamageError, File, is_bookkeeping, names_in
+from .compression import CHUNK_BYTES
+from .file_format import Block, Blocks, Cursor, Format, data_error, file_changed_error, too_large
+from .parquet_file import (
+    CHECKED_BYTES,
+    ArrowRows,
+    ParquetSource,
+    ParquetTable,
+    RowGroup,
+    groups_in,
+    pyarrow_parquet,
+    read_footer,
+)
+from .parquet_values import BadValueError, Columns, as_column, as_list, columns_of, number_bytes
+
+# Each block costs some microseconds for each column, so a wide table gets larger ones.
+_BYTES_PER_COLUMN = 1024
+# The footer gives sizes as encoded, and a dictionary can make rows far larger than that.
+_MOST_ROWS = 1024
+_COLUMNS_BYTES, _MOST_ROWS_IN_COLUMNS = 4 * 1024 * 1024, 64 * 1024
+# pyarrow expands a page whole. Rows that average more than this are refused unread.
+_HARMLESS_BYTES = 16 * 1024 * 1024
+
+# A row's number, with the records from there on or with what is wrong there.
+_Outcomes = Iterator[tuple[int, list[Any] | str]]
+
+_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+
+
+class _DecodeSize(NamedTuple):
+    """How much of a row group to decode at a time, and whether on pyarrow's threads."""
+
+    rows: int
+    nbytes: int
+    in_parallel: bool = False
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Parquet(Format):
+    """Reads rows as dicts of Python values."""
+
+    stored_name = "Parquet"
+    stored_options: ClassVar[tuple[str, ...]] = ("columns",)
+
+    columns: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (given := self.columns) is not None:
+            is_list = isinstance(given, Iterable) and not isinstance(given, str | set)
+            columns = tuple(given) if is_list else (None,)
+            if not all(isinstance(name, str) for name in columns):
+                raise TypeError(f"columns must be a list of names, got {given!r}")
+            if not columns or len(set(columns)) < len(columns):
+                raise ValueError(f"columns must not be empty or repeat itself, got {given!r}")
+            self._set(columns=columns)
+        pyarrow_parquet()
+
+    def read(self, file: File, cursor: Cursor | None = None) -> Blocks:
+        try:
+            stored = file.open_ranges(wants_all=not (self.columns or cursor or file.span))
+        except DamageError as error:
+            yield data_error(file, "row", 0, str(error))
+            return
+        with contextlib.closing(stored):
+            source = ParquetSource(stored, file.path)
+            tail = source.last(CHECKED_BYTES)
+            check = [len(tail), zlib.crc32(tail)]
+            if cursor and check != list(cursor["check"]):
+                raise file_changed_error(file)
+            if _is_marker(file, source):
+                return
+            for row, outcome in self._read_file(file, source, cursor["record"] if cursor else 0):
+                if isinstance(outcome, str):
+                    yield data_error(file, "row", row, outcome)
+                else:
+                    yield Block(outcome, {"check": check, "record": row})
+
+    def cuts(self, file: File, near: Sequence[int]) -> Sequence[int]:
+        try:
+            stored = file.open_ranges(wants_all=False)
+        except DamageError:
+            return [0]
+        with contextlib.closing(stored):
+            source = ParquetSource(stored, file.path)
+            try:
+                groups = groups_in(read_footer(source))
+                return sorted({group.offset(stored.size) for group in groups})
+            except Exception as error:
+                source.describe_or_raise(error)
+                return [0]  # the part that gets the file says what is wrong with it
+
+    def _read_file(self, file: File, source: ParquetSource, first: int) -> _Outcomes:
+        try:
+            table = ParquetTable(source, self.columns, _partition_of(file, self.columns))
+            groups = [group for group in table.groups() if group.end > first]
+            if file.span:
+                span = range(*file.span)
+                groups = [group for group in groups if group.offset(source.stored.size) in span]
+            source.stored.expect(
+                () if self._is_too_large(table.row_bytes(group)) else table.spans(group)
+                for group in groups
+            )
+        except Exception as error:
+            yield 0, source.describe_or_raise(error)
+            return
+        for group in groups:
+            yield from self._read_group(table, source, group, max(group.start, first))
+            source.stored.end_step()
+
+    def _read_group(
+        self, table: ParquetTable, source: ParquetSource, group: RowGroup, row: int
+    ) -> _Outcomes:
+        cause = f"in rows {group.start} to {group.end - 1}, {too_large(self.max_record_bytes)}"
+        for step in self._decode_sizes(table, group):
+            try:
+                decoded = table.decode(group, step.rows, in_parallel=step.in_parallel)
+                with contextlib.closing(decoded):
+                    for rows in _after(decoded, row - group.start):
+                        for each in _cut(rows, 2 * step.nbytes):
+                            yield from self._convert(table, each, row)
+                            row += each.size
+                return
+            except Exception as error:
+                cause = source.describe_or_raise(error)
+        yield row, cause
+
+    def _decode_sizes(self, table: ParquetTable, group: RowGroup) -> list[_DecodeSize]:
+        """How to decode a row group, and any more careful ways to go on after a failure."""
+        if self._is_too_large(row_bytes := table.row_bytes(group)):
+            return []
+        most_bytes = max(CHUNK_BYTES, _BYTES_PER_COLUMN * table.width)
+        return [_DecodeSize(min(max(most_bytes // max(row_bytes, 1), 1), _MOST_ROWS), most_bytes)]
+
+    def _is_too_large(self, row_bytes: int) -> bool:
+        return row_bytes > max(self.max_record_bytes, _HARMLESS_BYTES)
+
+    def _convert(self, table: ParquetTable, rows: ArrowRows, row: int) -> _Outcomes:
+        """Halve the rows until each that is bad stands alone."""
+        outcome: list[Any] | str = too_large(self.max_record_bytes)
+        try:
+            if not rows.bytes_over(self.max_record_bytes):
+                outcome = self._records(table, rows)
+        except BadValueError as error:
+            outcome = str(error)
+        if isinstance(outcome, str) and (half := rows.size // 2):
+            yield from self._convert(table, rows.part(0, half), row)
+            yield from self._convert(table, rows.part(half, rows.size), row + half)
+        else:
+            yield row, outcome
+
+    def _records(self, table: ParquetTable, rows: ArrowRows) -> list[Any]:
+        columns = columns_of(table, rows, as_list).values()
+        values = zip(*columns, strict=True) if columns else repeat((), rows.size)
+        return list(map(dict, map(zip, repeat(table.names), values)))
+
+
+class ParquetColumns(Parquet):
+    """Reads as `Parquet` does, but each block has one record: `Columns` of all its rows."""
+
+    stored_name = "ParquetColumns"
+
+    @staticmethod
+    def after(cursor: Cursor, rows: int) -> Cursor:
+        """The cursor so many rows into a block."""
+        return {**cursor, "record": cursor["record"] + rows}
+
+    def _decode_sizes(self, table: ParquetTable, group: RowGroup) -> list[_DecodeSize]:
+        steps = super()._decode_sizes(table, group)
+        sizes = [number_bytes(kind) for kind in table.types.values()]
+        if not steps or None in sizes:
+            return steps
+        # Whole multiples, so that a corrupt page costs the rows that it costs one by one.
+        small, most_bytes = steps[0].rows, max(_COLUMNS_BYTES, 8 * steps[0].nbytes)
+        large = min(most_bytes // max(sum(filter(None, sizes)), 1), _MOST_ROWS_IN_COLUMNS)
+        if min(large, group.end - group.start) <= 2 * small:
+            return steps
+        return [_DecodeSize(large - large % small, most_bytes, in_parallel=True), *steps]
+
+    def _records(self, table: ParquetTable, rows: ArrowRows) -> list[Any]:
+        return [Columns(rows.size, columns_of(table, rows, as_column))]
+
+
+def _is_marker(file: File, source: ParquetSource) -> bool:
+    """Whether it is an empty `_SUCCESS` or the like, which a glob has matched."""
+    return not source.stored.size and any(map(is_bookkeeping, names_in(file.path)[-1:]))
+
+
+def _after(decoded: Iterable[ArrowRows], unwanted: int) -> Iterator[ArrowRows]:
+    for rows in decoded:
+        if unwanted < rows.size:
+            yield rows.part(unwanted, rows.size)
+        unwanted = max(unwanted - rows.size, 0)
+
+
+def _cut(rows: ArrowRows, most_bytes: int) -> Iterator[ArrowRows]:
+    step = max(rows.size * most_bytes // (rows.bytes_over(most_bytes) or most_bytes), 1)
+    return (rows.part(start, start + step) for start in range(0, rows.size, step))
+
+
+def _partition_of(file: File, columns: Sequence[str] | None) -> dict[str, str | None]:
+    """Return the columns that Hive, Spark and pyarrow keep in folder names, as in `year=2024/`.
+
+    Without `columns`, only the folders below one that was listed count. The innermost wins.
+    """
+    folders = names_in(file.path)[:-1]
+    if not columns:
+        folders = folders[len(folders) - file.depth :]
+    pairs = (folder.partition("=") for folder in folders)
+    found = {unquote(key): unquote(value) for key, sign, value in pairs if key and sign}
+    return {key: None if value == _NULL_PARTITION else value for key, value in found.items()}
