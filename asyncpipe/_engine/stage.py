@@ -18,7 +18,7 @@ from collections.abc import (
 )
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar, dataclass_transform
 
 from .._waiting import StopToken
@@ -92,6 +92,15 @@ class PassConfig(NamedTuple):
     picks: Picks | None = None  # what a seekable source is to give, if not its items in order
 
 
+class RankShare(NamedTuple):
+    """The share of its input that a stage keeps for one rank."""
+
+    rank: int
+    is_even: bool  # every rank gets as many items, and no `take` has counted them since
+    obstacle: str | None = None  # what follows within the same stage, and ties a state to its rank
+    total: float = math.inf  # how many items the ranks share, if that is known
+
+
 @stage_dataclass
 class Stage(abc.ABC):
     """An immutable description that knows how to make one pass over its inputs."""
@@ -99,6 +108,14 @@ class Stage(abc.ABC):
     inputs: tuple[Stage, ...]
 
     kind: ClassVar[str]
+    is_in_state: ClassVar[bool] = True  # if not, it may be added or removed before a resume
+    lists_files: ClassVar[bool] = False  # if so, a state holds a fingerprint of the files
+    depth = 1  # the most stages on a way from a source to here
+
+    def __post_init__(self) -> None:
+        for stage in self.inputs:
+            if stage.depth >= self.depth:
+                self.depth = stage.depth + 1
 
     @abc.abstractmethod
     def start(self, context: StageContext) -> object:
@@ -152,6 +169,67 @@ class Stage(abc.ABC):
             stages.append(stage := unseen.pop())
             unseen += stage.inputs
         return stages[::-1]
+
+    # What the methods of a pipeline ask of the stages before the one that they add.
+
+    def as_sequence(self) -> Stage | None:
+        """Return a stage of the same items whose source is `seekable`, if there can be one."""
+        if self.traits.seekable:
+            return self
+        source = self.inputs[0].as_sequence() if self.traits.one_to_one else None
+        return None if source is None else replace(self, inputs=(source,))
+
+    @property
+    def why_indices_vary(self) -> str | None:
+        """Why an item may not always have one and the same index, in words that follow "it"."""
+        traits = self.traits
+        if traits.order is not Order.FIXED or (traits.seeds and not traits.counts):
+            return "changes the order from run to run or epoch to epoch"
+        if self.lists_files and traits.shards:
+            return "gives one part of the files, whose indices depend on parts="
+        return None
+
+    # What a state and a `Loader` ask. A `description` is the stage's entry in a state's "stages".
+
+    @property
+    def entropy(self) -> int | None:
+        """Randomness that belongs to the stage and not to a run, so that a state must keep it."""
+        return None
+
+    @property
+    def repeats_forever(self) -> bool:
+        return False
+
+    @property
+    def take_limit(self) -> int | None:
+        """After how many outputs it ends, if it is a `take` or ends in one."""
+        return None
+
+    @property
+    def group_size(self) -> int | None:
+        """The most inputs in an output, if it is a `batch`, and so holds none between outputs."""
+        return None
+
+    def resize(self, description: dict[str, Any]) -> None:
+        """Put its `take_limit` or `group_size` into a saved description of the stage."""
+        raise NotImplementedError
+
+    @property
+    def rank_share(self) -> RankShare | None:
+        """The last share that it takes for a rank, if it takes any."""
+        return None
+
+    def shares_in(self, description: dict[str, Any]) -> list[dict[str, Any]]:
+        """Find the entries of a description whose `count` and `index` another rank may change."""
+        return []
+
+    def ties_to_rank(self, is_even: bool) -> bool:
+        """Whether, after a shard, it keeps a state from other ranks. See `RankShare.is_even`."""
+        return not self.traits.one_to_one and self.take_limit is None
+
+    def announce_epoch(self, epoch: int) -> int:
+        """Hear that a `Loader` begins this epoch, and return the epoch of the inputs."""
+        return epoch
 
 
 @stage_dataclass

@@ -1,9 +1,7 @@
 """What users hold: a Pipeline, the functions that start one, a Run and its saved state."""
 
-from ._loader import Loader
-from ._pipeline import Pipeline
-from ._run import Run
-from ._starts import merge, mix, source
+from .loader import Loader
+from .pipeline import Pipeline, merge, mix, source
 from .readers import (
     list_files,
     read_csv,
@@ -14,6 +12,7 @@ from .readers import (
     read_tar,
     read_tfrecord,
 )
+from .run import Run
 
 __all__ = [
     "Loader",

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict, Unpack
 from .. import _checks
 from .._engine import Stage
 from .._stages import RETRIES, ListFiles, Read, ReadColumns, ReadInTurn, ShuffleRows, read_in_turn
-from ._arguments import checked_seed
-from ._pipeline import Pipeline
+from .arguments import checked_seed
+from .pipeline import Pipeline
 
 if TYPE_CHECKING:
     from .._formats import Format

@@ -1,21 +1,7 @@
 """What each stage does to items and to its position: a file for each family."""
 
-from ._batches import Batch, Bucket
-from ._combine import Chain, Merge, Mix, Zip
-from ._costs import CostedBatch
-from ._joined import rearranged
-from ._lanes import ConcurrentFlatMap
-from ._mapping import Enumerate, Map
-from ._naming import called
-from ._nested import FlatMap, Interleave
-from ._packing import PackInOrder, PackWhole
-from ._parts import Parts, in_parts
-from ._passes import Cache, Prefetch, Repeat, new_entropy
-from ._select import Filter, Shard, Sliced, refuse_to_shard, sharded, sliced
-from ._shuffle import Shuffle
-from ._sources import Described, stage_for, stage_in_chunks
-from ._split import split
-from ._views import Permute, Share, Slice, View
+from .batching import Batch, Bucket, CostedBatch
+from .combining import Merge, Mix, Zip, chained
 from .files import (
     RETRIES,
     AtStop,
@@ -29,6 +15,16 @@ from .files import (
     digest,
     read_in_turn,
 )
+from .mapping import Enumerate, Map, called
+from .nesting import ConcurrentFlatMap, FlatMap, Interleave
+from .packing import PackInOrder, PackWhole
+from .repeating import Cache, Prefetch, Repeat, new_entropy
+from .selecting import Filter, sliced, split
+from .sequences import rearranged
+from .sharding import ShardInParts, in_parts, refuse_to_shard, sharded
+from .shuffling import Shuffle
+from .sources import PipelineBase, stage_for, stage_in_chunks
+from .views import ShuffleView
 
 __all__ = [
     "RETRIES",
@@ -36,10 +32,8 @@ __all__ = [
     "Batch",
     "Bucket",
     "Cache",
-    "Chain",
     "ConcurrentFlatMap",
     "CostedBatch",
-    "Described",
     "Enumerate",
     "Filter",
     "Fingerprint",
@@ -51,22 +45,19 @@ __all__ = [
     "Mix",
     "PackInOrder",
     "PackWhole",
-    "Parts",
-    "Permute",
+    "PipelineBase",
     "Prefetch",
     "Read",
     "ReadColumns",
     "ReadInTurn",
     "Repeat",
-    "Shard",
-    "Share",
+    "ShardInParts",
     "Shuffle",
     "ShuffleRows",
-    "Slice",
-    "Sliced",
-    "View",
+    "ShuffleView",
     "Zip",
     "called",
+    "chained",
     "changes_since",
     "digest",
     "in_parts",

@@ -6,7 +6,7 @@ import anyio
 import pytest
 
 from asyncpipe import source
-from asyncpipe._pipeline import _run
+from asyncpipe._pipeline import run as _run
 
 COUNT = 5000
 PIPES = {

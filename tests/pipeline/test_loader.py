@@ -434,3 +434,36 @@ def test_another_thread_may_close_it_under_its_reader():
             loader.close()
             count = reading.result()
             assert json.loads(loader.state_dict()["all"])["delivered"] == count
+
+
+async def test_async_for_shows_how_to_open_a_pass():
+    with pytest.raises(TypeError, match=r"async with loader\.open\(\) as run"):
+        async for _ in source([1]).loader():
+            pass
+
+
+FORKING = """
+import os, warnings
+import asyncpipe
+
+warnings.simplefilter("ignore")  # of a fork beside threads
+loader = asyncpipe.source(range(1000)).map(abs, concurrency=2).loader()
+batches = iter(loader)
+next(batches)
+if not (child := os.fork()):
+    try:
+        next(batches)
+    except RuntimeError as error:
+        print("belongs to the parent" in str(error), loader.epoch, len(list(loader)), flush=True)
+    loader.close()
+    os._exit(0)
+print(os.waitpid(child, 0)[1], loader.epoch, len(list(batches)))
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="it forks")
+def test_after_a_fork_the_open_pass_is_the_parents_and_the_child_starts_afresh():
+    done = subprocess.run(
+        [sys.executable, "-c", FORKING], capture_output=True, text=True, timeout=50
+    )
+    assert (done.stdout, done.stderr) == ("True 1 1000\n0 0 999\n", "")

@@ -62,6 +62,7 @@ class ListFiles(Stage):
     """The files are listed once a run, so all its epochs and parts see the same ones."""
 
     kind = "list_files"
+    lists_files = True
     patterns: tuple[str, ...]
     storage_options: Mapping[str, Any] | None
     shuffle: bool

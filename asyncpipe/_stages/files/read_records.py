@@ -22,8 +22,9 @@ from ..._engine import (
 )
 from ..._errors import DataError
 from ..._waiting import Stopped
-from .._nested import Interleave
-from .._sources import Described, Indexed
+from ..nesting import Interleave
+from ..sequences import SequenceSource
+from ..sources import PipelineBase
 from .list_files import ListFiles, Turn
 
 if TYPE_CHECKING:
@@ -141,5 +142,5 @@ def read_in_turn(read: Read, cycle_length: int) -> Stage:
     return ReadInTurn(read.inputs, partial(_read_one, read), read.label, cycle_length, 1, read)
 
 
-def _read_one(read: Read, file: File) -> Described:
-    return Described(replace(read, inputs=(Indexed((), [file]),)))
+def _read_one(read: Read, file: File) -> PipelineBase:
+    return PipelineBase(replace(read, inputs=(SequenceSource((), [file]),)))

@@ -1,18 +1,19 @@
-"""An open pipeline, as its consumer sees it."""
+"""`Run`: an open pipeline, as its consumer sees it."""
 
 from __future__ import annotations
 
 import logging
+import math
 import os
 import sys
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
+from .._checks import require
 from .._coordination import is_unwinding
-from .._engine import Engine, LoopThread, ProcessPools, Stage, Statistics
+from .._engine import Engine, LoopThread, Position, ProcessPools, Stage, Statistics
 from .._errors import CheckpointError
-from .._stages import ListFiles
 from .._waiting import (
     ThreadWaiter,
     Waiter,
@@ -25,9 +26,7 @@ from .._waiting import (
     take_turns,
     time_slice,
 )
-from ._length import known_length, length_from, shortfall
-from ._progress import Progress
-from ._state import Start
+from .state import RunStart
 
 T_co = TypeVar("T_co", covariant=True)
 
@@ -36,9 +35,13 @@ logger = logging.getLogger("asyncpipe")
 # Once so many reads have come within one time slice, only one in so many looks at the clock.
 _BURST = 64
 
+_UNKNOWN = (None, math.inf)
 
-class Options(NamedTuple):
-    """Those of `Pipeline.open` that say how a run works, and not where it begins."""
+T = TypeVar("T")
+
+
+class RunOptions(NamedTuple):
+    """The options of `Pipeline.open` that say how a run works, and not where it begins."""
 
     background: bool
     max_buffer_bytes: float
@@ -58,17 +61,17 @@ class Run(Generic[T_co]):
     _streak = 0
 
     def __init__(
-        self, stage: Stage, start: Start, options: Options, pools: ProcessPools | None = None
+        self, stage: Stage, start: RunStart, options: RunOptions, pools: ProcessPools | None = None
     ) -> None:
         self._engine = engine = Engine(
             stage, start.config, start.position, options.max_buffer_bytes, options.trace, pools
         )
-        if listings := [node for node in engine.nodes if type(node.stage) is ListFiles]:
+        if listings := [node for node in engine.nodes if node.stage.lists_files]:
             engine.prepare = partial(start.look_at_files, listings)
         self._stage = stage
         self._start = start
         self._background = options.background
-        self._progress = Progress() if options.progress else None
+        self._progress = _ProgressBar() if options.progress else None
         self._host: Engine | LoopThread | None = None
         self._take: Callable[[], T_co] = not_open
         self._has_ended = False
@@ -219,7 +222,7 @@ class Run(Generic[T_co]):
             return True
         had_ended, self._has_ended = self._has_ended, True
         position, delivered = self._start.position, self._engine.delivered()
-        if not had_ended and (problem := shortfall(self._stage, position, delivered)):
+        if not had_ended and (problem := _shortfall(self._stage, position, delivered)):
             self._complain(problem)
         return True
 
@@ -234,3 +237,65 @@ class Run(Generic[T_co]):
 
 def not_open() -> Any:
     raise RuntimeError("a run can be read only inside its block: `async with pipe.open() as run:`")
+
+
+def known_length(stage: Stage) -> int:
+    if (length := stage.length) is not None and length != math.inf:
+        return int(length)
+    while causes := [each for each in stage.inputs if each.length in _UNKNOWN]:
+        stage = causes[0]
+    raise TypeError(f"the pipeline has no known length, because of stage {stage.name!r}")
+
+
+def length_from(stage: Stage, position: Position | None) -> float | None:
+    """The length of a pass that resumes at `position`, with the outputs before that."""
+    return stage.length_from(position) if position else stage.length
+
+
+def _shortfall(stage: Stage, position: Position | None, delivered: int) -> str | None:
+    """Say what is wrong if a pass has ended after `delivered` outputs, those before a resume too.
+
+    A rank that ends early leaves the others waiting for it.
+    """
+    length = length_from(stage, position)
+    if length is None or length == math.inf or (delivered and delivered >= length):
+        return None
+    repeats = [each for each in stage.walk() if each.repeats_forever]
+    if not length:  # which is no surprise, unless it was meant to go on
+        is_starved = any(each.length == 0 for each in repeats)
+        return (
+            "the run has no items: the input of its endless repeat is empty" if is_starved else None
+        )
+    cause = "an endless repeat had a pass without items" if repeats else "a source has shrunk"
+    return f"the run ended after {delivered} of its {int(length)} items: {cause}"
+
+
+class _ProgressBar:
+    """The tqdm bar of `open(progress=True)`."""
+
+    _bar: Any = None
+
+    def __init__(self) -> None:
+        tqdm = require("tqdm.auto", needed_for="progress=True", package="tqdm").tqdm
+        # Without the thread that tqdm would leave running, it must look at the clock each time.
+        bar: Any = type("ProgressBar", (tqdm,), {"monitor_interval": 0})
+        # Only the threads' half of tqdm's lock: the other half may start a process that stays.
+        bar.set_lock(require("tqdm.std", needed_for="progress=True").TqdmDefaultWriteLock.th_lock)
+        self._make_bar = bar
+
+    def counting(self, take: Callable[[], T], first: int, total: float | None) -> Callable[[], T]:
+        """Show the bar, and return a `take` that moves it on."""
+        self.close()
+        total = None if total == math.inf else total
+        self._bar = bar = self._make_bar(total=total, initial=first, miniters=1)
+
+        def take_and_count() -> T:
+            item = take()
+            bar.update()
+            return item
+
+        return take_and_count
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()

@@ -1,4 +1,4 @@
-"""The sliding shuffle buffer."""
+"""`shuffle(n)`: the sliding shuffle buffer."""
 
 from __future__ import annotations
 
@@ -22,13 +22,15 @@ from .._engine import (
     position,
     stage_dataclass,
 )
-from ._replay import check_caught_up
+from .resuming import check_caught_up
 
 _HOLE = object()  # an empty slot among items, which may be None; among indices it is None
 
 
 @stage_dataclass
 class Shuffle(Stage):
+    """Fills a buffer of `size` items, then gives a random one and replaces it, again and again."""
+
     kind = "shuffle"
     size: int
     seed: int | None
@@ -60,20 +62,22 @@ class Shuffle(Stage):
             check_caught_up(context, source, unread)
             return
 
-        shadow = _slide(held, None, _indices_read(source, unread), self.size, key, context.first)
-        context.locate = _Shadow(source, held, shadow, context.first).locate
+        of_indices = _slide(
+            held, None, _indices_read(source, unread), self.size, key, context.first
+        )
+        context.locate = _ShufflePositions(source, held, of_indices, context.first).locate
         try:
             yield from _slide(slots, _HOLE, items, self.size, key, context.first)
         except Exception as error:  # the items before a failing one are delivered first
             context.flush_for(error)
-            yield from _drain(slots, _HOLE, key)
+            yield from _empty_out(slots, _HOLE, key)
             raise
 
 
 def _slide(
     slots: list[Any], hole: object, items: Iterator[Any], size: int, key: int, first: int
 ) -> Items:
-    """Fill the slots, then yield a random one and refill it. At the end, drain them."""
+    """Fill the slots, then yield a random one and refill it. At the end, empty them."""
     try:
         for slot in [slot for slot, item in enumerate(slots) if item is hole]:
             slots[slot] = next(items)
@@ -85,10 +89,10 @@ def _slide(
                 slots[slot] = next(items)
     except StopIteration:
         pass
-    yield from _drain(slots, hole, key)
+    yield from _empty_out(slots, hole, key)
 
 
-def _drain(slots: list[Any], hole: object, key: int) -> Items:
+def _empty_out(slots: list[Any], hole: object, key: int) -> Items:
     for slot in in_blocks(0, len(slots), permutation(key ^ 1, len(slots))):
         item, slots[slot] = slots[slot], hole
         if item is not hole:
@@ -101,8 +105,11 @@ def _indices_read(source: StageInput, start: int) -> Iterator[int]:
         start = stop
 
 
-class _Shadow:
-    """The same shuffle, run over the indices, but only as far as its output was delivered."""
+class _ShufflePositions:
+    """Locates a shuffle by running it again over indices, as far as its output was delivered.
+
+    The shuffle itself runs ahead, and a copy of its buffer for each output would be far too large.
+    """
 
     def __init__(self, source: StageInput, held: list[Any], outputs: Items, index: int) -> None:
         self._source = source

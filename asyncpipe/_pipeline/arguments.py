@@ -1,5 +1,7 @@
 """The types and checks of the arguments that only pipelines take."""
 
+from __future__ import annotations
+
 import math
 import numbers
 import os
@@ -10,20 +12,22 @@ from typing import Any, Literal, TypeAlias, TypedDict
 from .. import _checks
 from .._coordination import is_async
 from .._engine import Stage
-from .._stages import Described
-from ._run import Options
+from .._stages import PipelineBase
+from .run import RunOptions
 
 Concurrency: TypeAlias = int | Literal["auto"]
-Place: TypeAlias = Literal["inline", "process"] | Executor | None
+ExecutorOption: TypeAlias = Literal["inline", "process"] | Executor | None
 RetryOn: TypeAlias = type[Exception] | tuple[type[Exception], ...] | Callable[[Exception], object]
 Backoff: TypeAlias = Callable[[Any, int], float] | None
 OnError: TypeAlias = Literal["raise", "skip"] | Callable[[Any, Exception], object]
 
 
 class MapOptions(TypedDict, total=False):
+    """The options of `map`, for the overloads of `map` and `random_map`."""
+
     concurrency: Concurrency
     ordered: bool
-    executor: Place
+    executor: ExecutorOption
     window: int | None
     retries: int
     retry_on: RetryOn
@@ -81,12 +85,12 @@ def check_on_error(on_error: Any, max_errors: int | None) -> None:
 
 
 def stages_of(name: str, pipes: Any) -> tuple[Stage, ...]:
-    if isinstance(pipes, Described) or not isinstance(pipes, Iterable):
+    if isinstance(pipes, PipelineBase) or not isinstance(pipes, Iterable):
         raise TypeError(f"{name} must be a list of pipelines, got {pipes!r}")
     if not (listed := list(pipes)):
         raise ValueError(f"{name} must hold at least one pipeline")
     for pipe in listed:
-        if not isinstance(pipe, Described):
+        if not isinstance(pipe, PipelineBase):
             raise TypeError(f"{name} must be pipelines (see asyncpipe.source), got {pipe!r}")
     return tuple(pipe._stage for pipe in listed)
 
@@ -147,8 +151,10 @@ def checked_parts(parts: Any, count: int, remainder: str) -> int:
     return int(parts)
 
 
-def checked_options(background: Any, max_buffer_bytes: Any, progress: Any, trace: Any) -> Options:
+def checked_options(
+    background: Any, max_buffer_bytes: Any, progress: Any, trace: Any
+) -> RunOptions:
     budget = _checks.optional_integer("max_buffer_bytes", max_buffer_bytes) or math.inf
     if trace is not None and not isinstance(trace, str | os.PathLike):
         raise TypeError(f"trace must be a path, got {trace!r}")
-    return Options(bool(background), budget, bool(progress), trace)
+    return RunOptions(bool(background), budget, bool(progress), trace)

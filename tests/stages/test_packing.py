@@ -9,8 +9,8 @@ import pytest
 from asyncpipe import CheckpointError, FIFOQueue, source
 
 from ..helpers import notes
-from .model import as_row, packed
-from .support import check_every_resume, read, state_after
+from ..pipeline.model import as_row, packed
+from ..pipeline.support import check_every_resume, read, state_after
 
 
 def as_lists(row):

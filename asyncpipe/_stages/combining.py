@@ -5,6 +5,8 @@ from __future__ import annotations
 import bisect
 import itertools
 import math
+import sys
+from collections import deque
 from typing import Any
 
 from .._engine import (
@@ -21,18 +23,26 @@ from .._engine import (
     position,
     stage_dataclass,
 )
-from ._passes import Turns
+from .resuming import SuccessiveInputs
+from .sequences import ChainedSequences, rearranged
+from .views import ChainMemberView
 
 _RESOLUTION = 1 << 53
 _ENDED = object()
 
 
 def total_length(stages: tuple[Stage, ...]) -> float | None:
-    lengths = [stage.length for stage in stages]
-    return None if None in lengths else sum(filter(None, lengths))
+    total: float = 0
+    for stage in stages:
+        if (length := stage.length) is None:
+            return None
+        total += length
+    return total
 
 
 class Zip(Stage):
+    """`zip`: tuples of an item from each input, until the shortest ends."""
+
     kind = "zip"
 
     @property
@@ -46,8 +56,12 @@ class Zip(Stage):
         yield zip(*sources, strict=False)
 
 
+@stage_dataclass
 class Chain(Stage):
+    """`chain`: the items of each input, one input after another."""
+
     kind = "chain"
+    is_flat: bool = False  # it stands for chains that were nested too deep, so more may join it
 
     @property
     def length(self) -> float | None:
@@ -57,17 +71,49 @@ class Chain(Stage):
     def traits(self) -> StageTraits:
         return StageTraits(Placement.ANYWHERE)
 
+    def as_sequence(self) -> Stage | None:
+        members = []
+        for stage in self.inputs:
+            if (member := rearranged(stage, ChainMemberView())) is None:
+                return None
+            members.append(member)
+        return ChainedSequences(tuple(members))
+
     async def start(self, context: StageContext) -> Chunks:
-        turns = Turns(context)
-        for turn in range(turns.first, len(self.inputs)):
-            source = turns.open(turn, turn)
+        inputs = SuccessiveInputs(context)
+        for turn in range(inputs.first, len(self.inputs)):
+            source = inputs.open(turn, turn)
             async for chunk in source:
                 yield chunk
-            turns.close(source)
+            inputs.close(source)
+
+
+def chained(stages: tuple[Stage, ...]) -> Stage:
+    """Chain the stages. `pipe = pipe.chain(x)` nests chains, until there are too many of them.
+
+    Only then do they become one chain, since an input's random draws and its position depend on
+    the chains that it is in, and stored states rest on both.
+    """
+    chain = Chain(stages)
+    is_too_deep = chain.depth > sys.getrecursionlimit() // 4
+    if not (is_too_deep or any(isinstance(each, Chain) and each.is_flat for each in stages)):
+        return chain
+    members: list[Stage] = []
+    unseen: list[Stage] = [chain]
+    while unseen:
+        if not isinstance(stage := unseen.pop(), Chain):
+            members.append(stage)
+        elif stage.is_flat:
+            members += stage.inputs
+        else:
+            unseen += reversed(stage.inputs)
+    return Chain(tuple(members), is_flat=True)
 
 
 @stage_dataclass
 class Mix(Stage):
+    """`mix`: takes each item from an input that is drawn at random, by weight."""
+
     kind = "mix"
     weights: tuple[float, ...]
     seed: int | None
@@ -92,12 +138,15 @@ class Mix(Stage):
         iterators = [iter(source) for source in sources]
         counts = [source.first for source in sources]
         live = tuple(context.saved.get("live", range(len(sources))))
-        log = PositionLog(context.first, (live, tuple(counts)))
+        log = PositionLog(context.first, live)
+        unlocated: deque[int] = deque()  # the input of each output since the last position
+        offset = context.first - sum(counts)
 
         def locate(index: int) -> Position:
-            _, (live, counts) = log.at(index)
-            marks = (source.mark(count) for source, count in zip(sources, counts, strict=True))
-            return position(index, *marks, live=list(live))
+            for _ in range(index - offset - sum(counts)):
+                counts[unlocated.popleft()] += 1
+            marks = [source.mark(count) for source, count in zip(sources, counts, strict=True)]
+            return position(index, *marks, live=list(log.at(index)[1]))
 
         context.locate = locate
         bounds = self._bounds(live)
@@ -111,8 +160,8 @@ class Mix(Stage):
                 if not live or self.stop == "first":
                     return
                 bounds = self._bounds(live)
-            counts[chosen] += 1
-            log.add(given, (live, tuple(counts)))
+                log.add(given, live)
+            unlocated.append(chosen)
             yield item
 
     def _bounds(self, live: tuple[int, ...]) -> list[float]:
@@ -122,6 +171,8 @@ class Mix(Stage):
 
 
 class Merge(Stage):
+    """`merge`: reads all its inputs at once, and gives their items in order of arrival."""
+
     kind = "merge"
 
     @property

@@ -11,8 +11,21 @@ from typing import Any
 
 from .._engine import Order, PassConfig, Position, Stage, StageNode
 from .._errors import CheckpointError
-from .._stages import AtStop, Cache, Fingerprint, ListFiles, Parts, Prefetch, changes_since, digest
-from ._tail import Description, allow_other_ranks, allow_other_sizes, sharding_of
+from .._stages import (
+    AtStop,
+    Fingerprint,
+    ListFiles,
+    ShardInParts,
+    changes_since,
+    digest,
+)
+from .state_changes import (
+    Description,
+    allow_other_ranks,
+    allow_other_sizes,
+    last_shard,
+    saved_stages,
+)
 
 FORMAT = "asyncpipe-state"
 VERSION = 1
@@ -21,7 +34,7 @@ VERSION = 1
 State = dict[str, Any]
 
 
-class Start:
+class RunStart:
     """Where a run begins, and what its states say beside the position."""
 
     def __init__(self, stage: Stage, config: PassConfig, saved: State | None = None) -> None:
@@ -33,7 +46,7 @@ class Start:
         self._files: list[Fingerprint | None] | None = None  # once they have been listed
         self._stages: list[dict[str, Any]] | None = None
 
-    def at_epoch(self, epoch: int) -> Start:
+    def at_epoch(self, epoch: int) -> RunStart:
         """Return the start of another pass over the same files."""
         start = copy.copy(self)
         start.config, start.position = self.config._replace(epoch=epoch), None
@@ -41,12 +54,14 @@ class Start:
 
     def save(self, position: Position | None) -> dict[str, Any]:
         config = self.config
-        caches = [config.own_entropy[each] for each in self._stage.walk() if type(each) is Cache]
+        caches = [
+            config.own_entropy[each] for each in self._stage.walk() if each.entropy is not None
+        ]
         self._stages = self._stages or describe(self._stage)
         state = {
             "format": FORMAT,
             "version": VERSION,
-            "stages": copy.deepcopy(self._stages),
+            "stages": json_copy(self._stages),
             "files": self._describe_files(),
             "epoch": config.epoch,
             # As text, since many JSON readers round large integers.
@@ -76,42 +91,45 @@ class Start:
 
     def _describe_files(self) -> list[dict[str, Any] | None]:
         if self._files is None:
-            return copy.deepcopy(self._saved_files)
+            return list(json_copy(self._saved_files))
         return [None if files is None else files.now() for files in self._files]
 
 
-def fresh(stage: Stage, epoch: int, entropy: int) -> Start:
-    own: dict[Stage, int] = {each: each.entropy for each in stage.walk() if type(each) is Cache}
-    return Start(stage, PassConfig(epoch, entropy, entropy, own))
+def fresh(stage: Stage, epoch: int, entropy: int) -> RunStart:
+    """Return the start of a run that resumes nothing."""
+    own = {each: kept for each in stage.walk() if (kept := each.entropy) is not None}
+    return RunStart(stage, PassConfig(epoch, entropy, entropy, own))
 
 
-def resume(stage: Stage, saved: State) -> Start:
+def resume(stage: Stage, saved: State) -> RunStart:
     """Work out where a run of `stage` begins, or say why the `verified` state does not fit it."""
     for each in stage.walk():
         if each.traits.order is Order.TIMING:
             raise CheckpointError(f"cannot resume: stage {each.name!r} depends on timing")
-    saved = copy.deepcopy(saved)
+    saved = json_copy(saved)
     then, now = saved["stages"], describe(stage)
     _refuse_other_parts(stage, then, now)
     is_from_other_rank = False
     if [each["kind"] for each in then] == [each["kind"] for each in now]:
         has_ended = saved.get("ended", False)
         is_from_other_rank = allow_other_ranks(stage, then, now, saved["position"], has_ended)
-        allow_other_sizes(stage, then, now)
+        allow_other_sizes(stage, then)
     refuse_mismatch(then, now)
     entropy, *kept = (int(each, 16) for each in saved["entropy"])
-    caches: list[Stage] = [each for each in stage.walk() if type(each) is Cache]
+    caches = [each for each in stage.walk() if each.entropy is not None]
     own = dict(zip(caches, kept, strict=True))
-    start = Start(stage, PassConfig(saved["epoch"], entropy, entropy, own), saved)
+    start = RunStart(stage, PassConfig(saved["epoch"], entropy, entropy, own), saved)
     start.is_from_other_rank = is_from_other_rank
     return start
 
 
 def _refuse_other_parts(stage: Stage, then: Description, now: Description) -> None:
-    old, new = ([each for each in side if each["kind"] == Parts.kind] for side in (then, now))
-    if old and new and old != new and (sharding := sharding_of(stage)) is not None:
+    old, new = (
+        [each for each in side if each["kind"] == ShardInParts.kind] for side in (then, now)
+    )
+    if old and new and old != new and (shard := last_shard(stage)) is not None:
         refuse_mismatch([{**new[-1], "parts": old[-1]["parts"]}], new[-1:])
-        sharding.refuse_other_ranks()
+        shard.refuse_other_ranks()
         raise CheckpointError(
             f"the state has the parts of rank {old[-1]['index']} of {old[-1]['count']}: to resume "
             "on other ranks, merge the states of all ranks' pipe.loader() with |"
@@ -119,22 +137,23 @@ def _refuse_other_parts(stage: Stage, then: Description, now: Description) -> No
 
 
 def describe(stage: Stage) -> Description:
-    described: list[dict[str, Any]] = _through_json(
+    described: list[dict[str, Any]] = json_copy(
         [
             {"name": each.name, "kind": each.kind, "inputs": len(each.inputs), **each.settings}
-            for each in stage.walk()
-            if type(each) is not Prefetch
+            for each in saved_stages(stage)
         ]
     )
     return described
 
 
 def sealed(state: State) -> State:
+    """Return the state with its checksum."""
     content = {key: value for key, value in state.items() if key != "checksum"}
     return {**content, "checksum": digest(content)}
 
 
 def verified(state: object) -> State:
+    """Return a copy of a state without its checksum, or say why it is no sound state."""
     if not isinstance(state, Mapping) or state.get("format") != FORMAT:
         raise CheckpointError(
             f"this is not a state from run.state_dict(), a dict whose 'format' is {FORMAT!r}: "
@@ -147,7 +166,7 @@ def verified(state: object) -> State:
             f"this one reads {VERSION}"
         )
     try:
-        saved: dict[str, Any] = _through_json(dict(state))
+        saved: dict[str, Any] = json_copy(dict(state))
         checksum = digest({key: value for key, value in saved.items() if key != "checksum"})
     except (TypeError, ValueError, RecursionError) as error:
         raise CheckpointError(f"the state is damaged: it is not JSON ({error})") from error
@@ -166,7 +185,8 @@ def _glimpse(value: object) -> str:
         return f"<{type(value).__name__}>"
 
 
-def _through_json(value: object) -> Any:
+def json_copy(value: object) -> Any:
+    """Copy JSON. `copy.deepcopy` would run out of stack on the position of a deep pipeline."""
     return json.loads(json.dumps(value))
 
 

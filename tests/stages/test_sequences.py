@@ -9,7 +9,7 @@ import asyncpipe
 from asyncpipe import CheckpointError, source
 
 from ..helpers import notes
-from .support import Counting, check_every_resume, read, state_after
+from ..pipeline.support import Counting, check_every_resume, read, state_after
 
 
 def stream(count):

@@ -1,15 +1,16 @@
-"""`map`, `random_map` and `enumerate`, and `filter` with a coroutine function."""
+"""Stages that give one output for each input: map, random_map and enumerate."""
 
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from functools import partial
 from types import CoroutineType
 from typing import Any
 
-from .._coordination import is_async
+from .._coordination import is_async, name_of
 from .._engine import (
     NO_REPLAY,
     CallOptions,
@@ -32,6 +33,12 @@ from .._offload import in_this_process
 
 @stage_dataclass
 class Map(CallOptions, Stage):
+    """`map`, `random_map`, and a `filter` that needs workers.
+
+    A plain function with no options runs in the thread of its neighbours. Any other is left to the
+    engine's workers.
+    """
+
     kind = "map"
     label: str
     is_random: bool = False
@@ -49,7 +56,8 @@ class Map(CallOptions, Stage):
 
     @property
     def length(self) -> float | None:
-        return super().length if self.skips or self.filters else self.inputs[0].length
+        length = self.inputs[0].length
+        return None if (self.skips or self.filters) and length != math.inf else length
 
     @property
     def traits(self) -> StageTraits:
@@ -70,17 +78,18 @@ class Map(CallOptions, Stage):
             context.replay if context.replay.end and self._keeps_indices(context) else NO_REPLAY
         )
         if self.executor is not None and (step := self._step()):
-            return _in_place(context, partial(relay, step), None, FusedCall(self.fn, key), replay)
+            return _map_in_thread(
+                context, partial(relay, step), None, FusedCall(self.fn, key), replay
+            )
         if not self._is_fused():
             return context.in_workers(self, key, replay)
-        return _in_place(context, self.fn, key, None, replay)
+        return _map_in_thread(context, self.fn, key, None, replay)
 
     def _keeps_indices(self, context: StageContext) -> bool:
         """Whether output n is from input n. The saved run may have skipped, if this does not."""
         before = context.saved["inputs"][0] if context.saved else None
-        has_skipped = (before or {}).get("index", 0) != context.first or context.saved.get(
-            "skipped"
-        )
+        is_ahead = (before or {}).get("index", 0) != context.first
+        has_skipped = is_ahead or context.saved.get("skipped")
         return self.traits.one_to_one and not has_skipped
 
     def _is_fused(self) -> bool:
@@ -93,20 +102,22 @@ class Map(CallOptions, Stage):
         extras = self.window or self.retries or self.timeout or self.rate
         return self.ordered and not (extras or self.skips or self.filters)
 
-    def _place(self) -> object:
-        """Where it runs, if that is another process whose job later stages may join."""
+    def _remote_workers(self) -> object:
+        """Its executor and concurrency, if those are processes that can do later stages too."""
         is_remote = self.executor == "process" or (
             isinstance(self.executor, Executor) and not in_this_process(self.executor)
         )
         return (self.executor, self.concurrency) if is_remote and self._is_simple() else None
 
     def _step(self) -> int:
-        before, place = self.inputs[0], self._place()
-        is_neighbour = isinstance(before, Map) and before._place() == place
+        before, place = self.inputs[0], self._remote_workers()
+        is_neighbour = isinstance(before, Map) and before._remote_workers() == place
         return step_after(before) if is_neighbour else 0
 
 
 class Enumerate(Stage):
+    """`enumerate`: pairs each item with its index in the pass."""
+
     kind = "enumerate"
 
     @property
@@ -122,17 +133,19 @@ class Enumerate(Stage):
 
 def step_after(stage: Stage) -> int:
     """Which step of a job in another process the next stage could be, or 0 if there is none."""
-    return stage._step() + 1 if isinstance(stage, Map) and stage._place() is not None else 0
+    return (
+        stage._step() + 1 if isinstance(stage, Map) and stage._remote_workers() is not None else 0
+    )
 
 
 def relay(step: int, item: Any) -> Any:
-    """What a stage calls in place of the function that it has handed back."""
+    """Pass on what an earlier stage's worker process has made in this stage's place."""
     if type(item) is FusedFailure and item.step == step:
         raise item.error
     return item
 
 
-def _in_place(
+def _map_in_thread(
     context: StageContext,
     fn: Callable[..., Any],
     key: int | None,
@@ -160,3 +173,8 @@ def _by_index(
     if replay.spares(index := next(indices)):
         return None
     return fn(item) if key is None else fn(item, generator_for(key, index))
+
+
+def called(kind: str, fn: object) -> str:
+    """Name a stage after its function, if that has a name."""
+    return kind if (name := name_of(fn)) == "<lambda>" else f"{kind}({name})"

@@ -8,7 +8,7 @@ import pytest
 
 from asyncpipe import source
 
-from .support import Counting, check_every_resume, read, state_after
+from ..pipeline.support import Counting, check_every_resume, read, state_after
 
 
 def numbered_passes():

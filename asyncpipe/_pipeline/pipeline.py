@@ -1,18 +1,21 @@
-"""The description of a pipeline: each method checks its arguments and adds a stage."""
+"""`Pipeline`, and the functions that start one: each checks its arguments and adds a stage."""
 
 from __future__ import annotations
 
 import logging
+import math
 import os
+import sys
 from collections.abc import AsyncIterable, Awaitable, Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import (
     TYPE_CHECKING,
     Any,
     Generic,
     Literal,
     NoReturn,
+    Protocol,
     TypeAlias,
     TypeVar,
     Unpack,
@@ -24,12 +27,12 @@ from .._collate import check_fill, pad, stack, unstack
 from .._coordination import is_async, name_of
 from .._engine import Stage
 from .._errors import CheckpointError
-from ._arguments import (
+from .arguments import (
     Backoff,
     Concurrency,
+    ExecutorOption,
     MapOptions,
     OnError,
-    Place,
     RetryOn,
     check_executor,
     check_on_error,
@@ -45,10 +48,9 @@ from ._arguments import (
     checked_sizes,
     stages_of,
 )
-from ._length import known_length
-from ._loader import Loader
-from ._run import Run
-from ._state import fresh, resume, verified
+from .loader import Loader
+from .run import Run, known_length
+from .state import fresh, resume, verified
 
 if TYPE_CHECKING:
     from numpy.random import Generator
@@ -66,7 +68,7 @@ Many: TypeAlias = Iterable[T] | AsyncIterable[T]
 Key: TypeAlias = str | bytes | int
 
 
-class Pipeline(_stages.Described, Generic[T_co]):
+class Pipeline(_stages.PipelineBase, Generic[T_co]):
     """An immutable description of a stream of items, which can be opened any number of times.
 
     Make one with `source`, `list_files`, a `read_*` function, `mix` or `merge`. A function given to
@@ -79,6 +81,12 @@ class Pipeline(_stages.Described, Generic[T_co]):
     def __init__(self, stage: Stage) -> None:
         if not isinstance(stage, Stage):
             raise TypeError("make a pipeline with asyncpipe.source(...), not Pipeline(...)")
+        if stage.depth > (most := sys.getrecursionlimit() // 3):
+            raise ValueError(
+                f"stage {stage.name!r} makes the pipeline {stage.depth} stages deep, and the most "
+                f"is {most}, a third of sys.getrecursionlimit(): do the work of several maps in "
+                "one function, or raise that limit"
+            )
         super().__init__(stage)
         self._plain_opens = 0
 
@@ -94,7 +102,7 @@ class Pipeline(_stages.Described, Generic[T_co]):
         *,
         concurrency: Concurrency = 1,
         ordered: bool = True,
-        executor: Place = None,
+        executor: ExecutorOption = None,
         window: int | None = None,
         retries: int = 0,
         retry_on: RetryOn = Exception,
@@ -175,7 +183,11 @@ class Pipeline(_stages.Described, Generic[T_co]):
         return Pipeline(_stages.Enumerate((self._stage,)))
 
     def filter(
-        self, fn: Callable[[T_co], object], *, concurrency: Concurrency = 1, executor: Place = None
+        self,
+        fn: Callable[[T_co], object],
+        *,
+        concurrency: Concurrency = 1,
+        executor: ExecutorOption = None,
     ) -> Pipeline[T_co]:
         """Keep the items for which `fn(item)` is true. The options are those of `map`."""
         _checks.function("fn", fn)
@@ -227,7 +239,7 @@ class Pipeline(_stages.Described, Generic[T_co]):
         if buffer_size is not None:
             size = _checks.integer("buffer_size", buffer_size)
             return Pipeline(_stages.Shuffle((self._stage,), size, seed))
-        if (stage := _stages.rearranged(self._stage, _stages.Permute(seed))) is None:
+        if (stage := _stages.rearranged(self._stage, _stages.ShuffleView(seed))) is None:
             raise ValueError(
                 "shuffle() needs a buffer_size, unless it follows a sequence source, or a chain "
                 f"of them, with only plain maps between: here it follows stage {self._stage.name!r}"
@@ -431,7 +443,7 @@ class Pipeline(_stages.Described, Generic[T_co]):
 
     def chain(self, *others: Pipeline[U]) -> Pipeline[T_co | U]:
         """Give this pipeline's items, and then those of each of the others."""
-        return Pipeline(_stages.Chain(stages_of("others", (self, *others))))
+        return Pipeline(_stages.chained(stages_of("others", (self, *others))))
 
     def cache(self) -> Pipeline[T_co]:
         """Keep the items of the first complete pass in memory, for all later passes and runs."""
@@ -511,5 +523,64 @@ class Pipeline(_stages.Described, Generic[T_co]):
     def __repr__(self) -> str:
         return f"<Pipeline: {' -> '.join(stage.name for stage in self._stage.walk())}>"
 
+    def __getstate__(self) -> dict[str, Any]:
+        # With the stages from the sources on, pickle need not recurse through a deep pipeline.
+        return {"_walk": self._stage.walk(), **vars(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({key: value for key, value in state.items() if key != "_walk"})
+
     def _is_seeded(self) -> bool:
         return any(seed is not None for stage in self._stage.walk() for seed in stage.traits.seeds)
+
+
+class Indexable(Protocol[T_co]):
+    """What `source` reads by index."""
+
+    def __len__(self) -> int: ...
+    def __getitem__(self, index: int, /) -> T_co: ...
+
+
+@overload
+def source(x: Many[T]) -> Pipeline[T]: ...
+@overload
+def source(x: Indexable[T], *, chunk_size: int | None = None) -> Pipeline[T]: ...
+@overload
+def source(x: Callable[[], Many[T] | Awaitable[Many[T]]]) -> Pipeline[T]: ...
+def source(x: object, *, chunk_size: int | None = None) -> Pipeline[Any]:
+    """Start a pipeline from a sequence, an iterable, an async iterable or a queue.
+
+    A function that returns one of those is called for each pass, so that a generator can be read
+    more than once. A blocking iterator stays on one thread, and generators are closed at the end.
+    With `chunk_size`, a data set is read through its `__getitems__`, so many items at a time.
+    """
+    if chunk_size is not None:
+        return Pipeline(_stages.stage_in_chunks(x, _checks.integer("chunk_size", chunk_size)))
+    return Pipeline(_stages.stage_for(x))
+
+
+def mix(
+    pipes: Iterable[Pipeline[T]],
+    weights: Iterable[float] | None = None,
+    *,
+    seed: int | None = None,
+    stop: Literal["all", "first"] = "all",
+) -> Pipeline[T]:
+    """Take each item from a pipeline chosen at random, in proportion to `weights`.
+
+    One of weight 0 is left out. It ends when `"all"` of them have run out, or the `"first"`.
+    """
+    stages = stages_of("pipes", pipes)
+    shares = (1.0,) * len(stages) if weights is None else checked_numbers("weights", weights)
+    if len(shares) != len(stages):
+        raise ValueError(f"weights must be one for each of {len(stages)} pipes, got {weights!r}")
+    if not any(shares) or not all(0 <= share < math.inf for share in shares):
+        raise ValueError(f"weights must be at least 0, and one above it, got {weights!r}")
+    _checks.one_of("stop", stop, ("all", "first"))
+    used = tuple(compress(stages, shares))
+    return Pipeline(_stages.Mix(used, tuple(compress(shares, shares)), checked_seed(seed), stop))
+
+
+def merge(pipes: Iterable[Pipeline[T]]) -> Pipeline[T]:
+    """Read all the pipelines at once, and give their items in order of arrival."""
+    return Pipeline(_stages.Merge(stages_of("pipes", pipes)))

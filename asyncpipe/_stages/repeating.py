@@ -1,4 +1,4 @@
-"""Stages that decide when their input is read: repeat, cache and prefetch."""
+"""Stages that decide when, and how often, their input is read: repeat, cache and prefetch."""
 
 from __future__ import annotations
 
@@ -15,14 +15,13 @@ from .._engine import (
     Items,
     Placement,
     Position,
-    PositionLog,
     Stage,
     StageContext,
-    StageInput,
     StageTraits,
     position,
     stage_dataclass,
 )
+from .resuming import SuccessiveInputs
 
 logger = logging.getLogger("asyncpipe")
 
@@ -41,6 +40,8 @@ def new_entropy() -> int:
 
 @stage_dataclass
 class Repeat(Stage):
+    """`repeat`: makes one pass of its input after another, each as an epoch of its own."""
+
     kind = "repeat"
     epochs: int | None
 
@@ -67,18 +68,29 @@ class Repeat(Stage):
     def traits(self) -> StageTraits:
         return StageTraits(Placement.ANYWHERE)
 
+    @property
+    def why_indices_vary(self) -> str | None:
+        return None if self.epochs in (0, 1) else "gives each item at several indices"
+
+    @property
+    def repeats_forever(self) -> bool:
+        return self.epochs is None
+
+    def ties_to_rank(self, is_even: bool) -> bool:
+        return not is_even  # its passes must end alike on every rank, old or new
+
     async def start(self, context: StageContext) -> Chunks:
         epochs = _ENDLESS if self.epochs is None else self.epochs
-        turns, emptied = Turns(context), context.saved.get("emptied", 0)
+        passes, emptied = SuccessiveInputs(context), context.saved.get("emptied", 0)
         if self.epochs is None:
-            turns.restart_if_unread()  # to see again whether its source gives anything
-        for turn in range(turns.first, epochs):
+            passes.restart_if_unread()  # to see again whether its source gives anything
+        for turn in range(passes.first, epochs):
             sifted = context.sifted() if self.epochs is None else 0
-            turns.details = {"emptied": emptied} if emptied else {}
-            source = turns.open(turn, 0, epoch=context.config.epoch * epochs + turn)
+            passes.details = {"emptied": emptied} if emptied else {}
+            source = passes.open(turn, 0, epoch=context.config.epoch * epochs + turn)
             async for chunk in source:
                 yield chunk
-            turns.close(source)
+            passes.close(source)
             if context.is_draining():
                 return
             if source.count or self.epochs is not None:
@@ -94,46 +106,13 @@ class Repeat(Stage):
                 return
 
 
-class Turns:
-    """Opens inputs one after another for a stage that passes their items on, and locates it."""
-
-    def __init__(self, context: StageContext) -> None:
-        self.first: int = context.saved.get("turn", 0)
-        self.details: dict[str, Any] = {}  # for the positions in the next turn
-        self._here = context
-        self._index = context.first
-        self._saved: Position | None = context.saved["inputs"][0] if context.saved else None
-        self._trail: PositionLog[tuple[StageInput, dict[str, Any]]] | None = None
-
-    def restart_if_unread(self) -> None:
-        """If the saved turn had given nothing yet, take it from its start."""
-        if self._saved is not None and not self._saved["index"]:
-            self._saved = None
-
-    def open(self, turn: int, number: int, **changes: Any) -> StageInput:
-        context = self._here
-        source = context.input_at(self._saved if turn == self.first else None, number, **changes)
-        note = source, {"turn": turn, **self.details}
-        if self._trail is None:
-            self._trail = PositionLog(self._index, note)
-            context.locate = self._locate
-        self._trail.add(self._index, note)
-        return source
-
-    def close(self, source: StageInput) -> None:
-        self._index += source.count - source.first
-        source.close()
-
-    def _locate(self, index: int) -> Position:
-        assert self._trail is not None
-        since, (source, details) = self._trail.at(index)
-        return position(index, source.mark(source.first + since), **details)
-
-
 @stage_dataclass
 class Cache(Stage):
-    """Its input always runs as epoch 0, with randomness that stays with the cache, so that a
-    refill in another process finds the same items."""
+    """`cache`: keeps the items of the first complete pass in memory.
+
+    Its input always runs as epoch 0, with randomness that stays with the cache, so that a refill in
+    another process finds the same items.
+    """
 
     kind = "cache"
     _entropy: int = field(default_factory=new_entropy)
@@ -145,8 +124,10 @@ class Cache(Stage):
 
     @property
     def entropy(self) -> int:
-        """A state must record it."""
         return self._entropy
+
+    def announce_epoch(self, epoch: int) -> int:
+        return 0
 
     async def start(self, context: StageContext) -> Chunks:
         context.locate = position
@@ -179,9 +160,10 @@ class Cache(Stage):
 
 @stage_dataclass
 class Prefetch(Stage):
-    """It leaves no trace in a state, so it can be added, resized or removed before a resume."""
+    """`prefetch`: has its input work ahead, and keeps `size` items ready."""
 
     kind = "prefetch"
+    is_in_state = False
     size: int
 
     def length_from(self, saved: Position) -> float | None:

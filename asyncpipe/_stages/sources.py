@@ -1,4 +1,4 @@
-"""Where items come from: sequences, iterables, async iterables, queues and functions."""
+"""Which stage `source(x)` makes, and the sources that can only be read in order."""
 
 from __future__ import annotations
 
@@ -16,8 +16,7 @@ from collections.abc import (
     Set,
 )
 from contextlib import closing
-from dataclasses import field, replace
-from functools import partial
+from dataclasses import field
 from itertools import islice, repeat
 from typing import Any
 
@@ -36,18 +35,14 @@ from .._engine import (
     stage_dataclass,
 )
 from .._queues import Queue
-from ._indexing import load_chunks, load_each, wanted, with_gaps
-from ._replay import too_short
-from ._select import refuse_to_shard
-from ._views import Slice, View, base_of, length_through, rebased, traits_through
+from .resuming import too_short
+from .sequences import IN_MEMORY, SequenceSource, set_epoch_of
+from .sharding import refuse_to_shard
 
 logger = logging.getLogger("asyncpipe")
 
-_IN_MEMORY = (list, range, tuple)
-_OF_A_LIST = StageTraits(Placement.ANYWHERE, seekable=True)
 
-
-class Described:
+class PipelineBase:
     """The base of `Pipeline`, so that stages can recognise one without importing it."""
 
     def __init__(self, stage: Stage) -> None:
@@ -57,9 +52,9 @@ class Described:
 def stage_for(x: Any) -> Stage:
     """Make the source stage that suits `x`."""
     kind = type(x)
-    if kind in _IN_MEMORY:
-        return Indexed((), x)
-    if isinstance(x, Described):
+    if kind in IN_MEMORY:
+        return SequenceSource((), x)
+    if isinstance(x, PipelineBase):
         return x._stage
     if isinstance(x, str | bytes | bytearray):
         raise TypeError(f"source got one {kind.__name__}: pass [x], or read a file with read_lines")
@@ -68,16 +63,16 @@ def stage_for(x: Any) -> Stage:
     if hasattr(kind, "columns") and (hasattr(kind, "iloc") or hasattr(kind, "iter_rows")):
         raise TypeError("source got a data frame: pass its rows, as in frame.to_dict('records')")
     if hasattr(kind, "iloc"):  # a pandas Series, whose [] goes by label
-        return Iterated((), x)
+        return IterableSource((), x)
     streams = any(base.__name__ == "IterableDataset" for base in kind.__mro__)
     if hasattr(kind, "__len__") and hasattr(kind, "__getitem__") and not streams:
-        return Indexed((), x)
+        return SequenceSource((), x)
     if isinstance(x, AsyncIterable) or inspect.isasyncgenfunction(x):
-        return AsyncIterated((), x)
+        return AsyncIterableSource((), x)
     if isinstance(x, Iterable):
-        return Iterated((), x)
+        return IterableSource((), x)
     if callable(x):
-        return Made((), x)
+        return FunctionSource((), x)
     if isinstance(x, asyncio.Queue):
         raise TypeError(
             "source got an asyncio.Queue, which cannot say when it has ended. Use an "
@@ -93,79 +88,26 @@ def stage_for(x: Any) -> Stage:
 
 
 def stage_in_chunks(x: Any, chunk_size: int) -> Stage:
-    if not (isinstance(stage_for(x), Indexed) and hasattr(x, "__getitems__")):
+    if not (isinstance(stage_for(x), SequenceSource) and hasattr(x, "__getitems__")):
         raise TypeError(
             f"chunk_size needs a sequence that has __getitems__, got a {type(x).__name__}"
         )
-    return Indexed((), x, chunk_size=chunk_size)
+    return SequenceSource((), x, chunk_size=chunk_size)
 
 
 @stage_dataclass
-class Indexed(Stage):
-    """A sequence. Its views choose and order indices, so only wanted items are ever loaded."""
+class _StreamSource(Stage):
+    """The base of the sources that can be read only in order, so that a resume reads them again."""
 
-    kind = "source"
-    data: Any
-    views: tuple[View, ...] = ()
-    chunk_size: int | None = None
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        return {"length": len(self.data), "then": [view.settings for view in self.views]}
-
-    @property
-    def length(self) -> int:
-        return self.length_from({}) if self.views else len(self.data)
-
-    def length_from(self, saved: Position) -> int:
-        return length_through(rebased(self.views, saved), len(self.data))
-
-    @property
-    def traits(self) -> StageTraits:
-        if not self.views and type(self.data) in _IN_MEMORY:
-            return _OF_A_LIST
-        return traits_through(
-            self.views, Placement.ANYWHERE if self._is_in_memory() else Placement.IN_THREAD
-        )
-
-    def viewed(self, view: View) -> Stage:
-        return replace(self, views=(*self.views, view))
-
-    def start(self, context: StageContext) -> Iterator[Any]:
-        context.locate = partial(position, **base_of(context.saved))
-        return self.in_memory(context.first) or with_gaps(context, self._load(context))
-
-    def in_memory(self, first: int) -> Iterator[Any] | None:
-        if not self._is_in_memory():
-            return None
-        items: Iterator[Any] = iter(self.data)
-        if first or self.views:
-            skipped = sum(view.start for view in self.views if isinstance(view, Slice))
-            items.__setstate__(min(skipped + first, len(self.data)))  # type: ignore[attr-defined]
-        return islice(items, max(0, self.length - first)) if self.views else items
-
-    def _is_in_memory(self) -> bool:
-        """Whether iterating gives the items, and can neither block nor fail."""
-        is_builtin = type(self.data) in _IN_MEMORY
-        return is_builtin and not (
-            self.views and any(type(each) is not Slice for each in self.views)
-        )
-
-    def _load(self, context: StageContext) -> Items:
-        indices = wanted(context, self.views, len(self.data))
-        if self.chunk_size is None:
-            yield from load_each(context, self.data, indices)
-        else:
-            yield from load_chunks(context, self.data, indices, self.chunk_size)
-
-
-@stage_dataclass
-class _Unindexed(Stage):
     kind = "source"
     data: Any
     _opened: list[int] = field(default_factory=list)  # the id of the iterator that it has read
 
+    def announce_epoch(self, epoch: int) -> int:
+        return set_epoch_of(self.data, epoch)
+
     def _claim(self, is_one_shot: bool) -> None:
+        """Refuse a second pass over an iterator, which would be empty without a word."""
         if is_one_shot:
             if self._opened:
                 raise RuntimeError(
@@ -175,7 +117,9 @@ class _Unindexed(Stage):
             self._opened.append(id(self.data))
 
 
-class Iterated(_Unindexed):
+class IterableSource(_StreamSource):
+    """`source(x)` for a plain iterable, which is read on one thread."""
+
     @property
     def length(self) -> int | None:
         # Not `Sized`: the length of an iterable dataset is often only an estimate.
@@ -223,7 +167,9 @@ def iterate(
                 items.close()
 
 
-class AsyncIterated(_Unindexed):
+class AsyncIterableSource(_StreamSource):
+    """`source(x)` for an async iterable, an async generator function or a queue, read by a task."""
+
     @property
     def traits(self) -> StageTraits:
         order = Order.TIMING if isinstance(self.data, Queue) else Order.FIXED
@@ -261,8 +207,8 @@ class AsyncIterated(_Unindexed):
                     await items.aclose()
 
 
-class Made(_Unindexed):
-    """A function, called at the start of each pass for the source to read."""
+class FunctionSource(_StreamSource):
+    """`source(fn)`: the function is called at the start of each pass, and its result is read."""
 
     @property
     def traits(self) -> StageTraits:

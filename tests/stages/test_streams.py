@@ -11,7 +11,7 @@ from asyncpipe import CheckpointError, FIFOQueue, merge, source
 
 from ..coordination.clock import on_virtual_time
 from ..helpers import notes, until
-from .support import check_every_resume, read, state_after
+from ..pipeline.support import check_every_resume, read, state_after
 
 
 def is_odd(x):

@@ -16,6 +16,7 @@ from .._coordination import is_async
 from .._engine import (
     Chunks,
     Items,
+    Order,
     Placement,
     Position,
     PositionLog,
@@ -26,20 +27,24 @@ from .._engine import (
     position,
     stage_dataclass,
 )
-from ._naming import called
-from ._replay import check_caught_up
-from ._sources import Described, Iterated, iterate, nest, stage_for
+from .mapping import called
+from .resuming import SparsePositions, check_caught_up
+from .sources import IterableSource, PipelineBase, iterate, nest, stage_for
 
 Mark = Callable[[int], Position | None]
 
 _ENDED = object()
 _LISTS = (list, tuple, range)
 
+_AHEAD = 256  # items that a lane may make while it waits for its turn
+
 
 @stage_dataclass
-class _Nesting(Stage):
+class _ExpandingStage(Stage):
+    """The base of the stages that call `fn(item)`, and read the iterable or pipeline it returns."""
+
     fn: Callable[[Any], Any]
-    label: str | None
+    label: str | None  # if it has one, `fn` is ours, and drops nothing
 
     @property
     def name(self) -> str:
@@ -47,19 +52,18 @@ class _Nesting(Stage):
 
     @property
     def traits(self) -> StageTraits:
-        return StageTraits(
-            sifts=self.label is None
-        )  # with a label, `fn` is ours, and drops nothing
+        return StageTraits(sifts=self.label is None)
 
     def _check(self, context: StageContext, made: Any, item: Any, index: int) -> None:
-        if not isinstance(made, Iterable | AsyncIterable | Described) and not hasattr(
-            made, "__getitem__"
-        ):
+        is_iterable = isinstance(made, Iterable | AsyncIterable | PipelineBase)
+        if not is_iterable and not hasattr(made, "__getitem__"):
             error = TypeError(f"{self.kind} needs an iterable or a pipeline, got {made!r}")
             raise context.blame(error, index, item)
 
 
-class FlatMap(_Nesting):
+class FlatMap(_ExpandingStage):
+    """`flat_map` and `unbatch`: reads what `fn` returns for one item after another."""
+
     kind = "flat_map"
 
     @property
@@ -71,20 +75,20 @@ class FlatMap(_Nesting):
 
     async def start(self, context: StageContext) -> Chunks:
         source = context.input()
-        expanded, resumed = Expanded(context, source), context.saved.get("inner")
+        positions, resumed = _FlatMapPositions(context, source), context.saved.get("inner")
         async for chunk in source:
             for index, item in enumerate(chunk, source.count):
                 made = await context.call_anywhere(self.fn, item, index)
                 if type(made) in _LISTS and resumed is None:  # as below, at a tenth of the cost
-                    expanded.begin(index, 0, position)
+                    positions.begin(index, 0, position)
                     yield made
-                    expanded.given += len(made)
+                    positions.given += len(made)
                     continue
                 with self.read(context, made, item, index, resumed, index) as inner:
-                    expanded.begin(index, inner.first, inner.mark)
+                    positions.begin(index, inner.first, inner.mark)
                     async for part in inner:
                         yield part
-                    expanded.given += inner.count - inner.first
+                    positions.given += inner.count - inner.first
                 resumed = None
 
     def read(
@@ -95,39 +99,39 @@ class FlatMap(_Nesting):
         index: int,
         saved: Position | None,
         place: int | None,
-    ) -> closing[StageInput | _InPlace]:
+    ) -> closing[StageInput | _IterableReader]:
         """Open what the function has returned."""
         self._check(context, made, item, index)
-        if isinstance(made, Described | AsyncIterable):
+        if isinstance(made, PipelineBase | AsyncIterable):
             return closing(nest(context, context.call(stage_for, made, index), place, saved, index))
         blame = partial(context.blame, index=index, item=item)
         if type(made) in _LISTS or self.traits.runs is Placement.IN_THREAD:
-            return closing(_InPlace(context, made, saved["index"] if saved else 0, blame))
-        return closing(context.nest(_Expansion((), made, blame), place, saved))
+            return closing(_IterableReader(context, made, saved["index"] if saved else 0, blame))
+        return closing(context.nest(_ReturnedIterable((), made, blame), place, saved))
 
 
-class Expanded:
+class _FlatMapPositions:
     """Locates a `flat_map`: which input it is expanding, and where it is in that one's outputs."""
 
     def __init__(self, context: StageContext, source: StageInput) -> None:
         self.given = context.first  # the outputs of the inputs before that one
         saved = context.saved.get("inner")
         self._source = source
-        self._trail: PositionLog[tuple[int, int, Mark]] = PositionLog(
+        self._log: PositionLog[tuple[int, int, Mark]] = PositionLog(
             self.given, (source.first, 0, lambda _: saved)
         )
-        context.locate = self._locate
+        context.locate = SparsePositions(self._locate, source, lambda: self.given).locate
 
     def begin(self, index: int, first: int, mark: Mark) -> None:
-        self._trail.add(self.given, (index, first, mark))
+        self._log.add(self.given, (index, first, mark))
 
     def _locate(self, index: int) -> Position:
-        since, (expanding, first, mark) = self._trail.at(index)
+        since, (expanding, first, mark) = self._log.at(index)
         return position(index, self._source.mark(expanding), inner=mark(first + since))
 
 
-class _InPlace:
-    """Reads an iterable as an `StageInput` would, but as one lazy chunk, and with no pass."""
+class _IterableReader:
+    """Reads a plain iterable like a `StageInput`, but as one lazy chunk and with no pass."""
 
     mark = staticmethod(position)
 
@@ -157,7 +161,7 @@ class _InPlace:
 
 
 @stage_dataclass
-class _Expansion(Stage):
+class _ReturnedIterable(Stage):
     """An iterable that a coroutine returned. As a stage it gets a thread, where it may block."""
 
     kind = "source"
@@ -169,15 +173,102 @@ class _Expansion(Stage):
         return iterate(context, self.data, context.first, self.blame)
 
 
+@stage_dataclass
+class ConcurrentFlatMap(FlatMap):
+    """`flat_map(concurrency=)`: reads several iterables at once, each in a lane of its own.
+
+    In order, its outputs and its positions are those of a `FlatMap`.
+    """
+
+    concurrency: int
+    ordered: bool
+
+    @property
+    def traits(self) -> StageTraits:
+        return super().traits._replace(order=Order.FIXED if self.ordered else Order.TIMING)
+
+    async def start(self, context: StageContext) -> Chunks:
+        source = context.input()
+        source.read_ahead(self.concurrency)
+        lanes: dict[StageInput, int] = {}  # each with the index of its input
+        positions, failures = _FlatMapPositions(context, source), []
+        if not self.ordered:
+            context.locate = lambda index: _forget(index, source, *lanes)
+        inputs: Iterator[Any] | None = iter(())
+        unread, resumed = source.first, context.saved.get("inner")
+        while lanes or inputs is not None:
+            for item in islice(inputs or (), self.concurrency - len(lanes)):
+                lane = context.nest(
+                    _FlatMapCall((), self, context.name, item, unread), unread, resumed
+                )
+                lane.read_ahead(_AHEAD if self.ordered else 2)
+                if not lanes and self.ordered:
+                    positions.begin(unread, lane.first, lane.mark)
+                lanes[lane], unread, resumed = unread, unread + 1, None
+            has_room = inputs is not None and len(lanes) < self.concurrency
+            watched = [*islice(lanes, 1 if self.ordered else None), *[source] * has_room]
+            for ready in await context.wait_for_any(watched):
+                if ready is source:
+                    try:
+                        inputs = await source.next_chunk(None)
+                    except Exception as error:  # the open lanes hold earlier items, which go first
+                        inputs, failures = None, [error]
+                elif (chunk := await ready.next_chunk(None)) is not None:
+                    yield chunk
+                else:
+                    positions.given += ready.count - ready.first
+                    ready.close()
+                    del lanes[ready]
+                    for lane in islice(lanes, self.ordered):
+                        positions.begin(lanes[lane], lane.first, lane.mark)
+        if failures:
+            raise failures.pop()
+
+
+def _forget(index: int, *inputs: StageInput) -> Position:
+    """No state can be saved, but the inputs must still be told to forget their past."""
+    return position(index, *(each.mark(each.count) for each in inputs))
+
+
+@stage_dataclass
+class _FlatMapCall(Stage):
+    """A lane of a `ConcurrentFlatMap`: the call for one input, and the reading of its result."""
+
+    kind = "flat_map"
+    owner: FlatMap
+    label: str
+    item: Any
+    index: int
+
+    @property
+    def name(self) -> str:
+        return self.label
+
+    @property
+    def traits(self) -> StageTraits:
+        return StageTraits(self.owner.traits.runs)
+
+    async def start(self, context: StageContext) -> Chunks:
+        made = await context.call_anywhere(self.owner.fn, self.item, self.index)
+        with self.owner.read(
+            context, made, self.item, self.index, context.saved or None, None
+        ) as inner:
+            context.locate = inner.mark
+            async for chunk in inner:
+                yield chunk
+
+
 @dataclass
-class _Lane:
+class _InterleaveLane:
+    """One of the iterables that an `Interleave` has open."""
+
     index: int  # of the input that it was made for
     stream: StageInput
     items: Iterator[Any]
     taken: int
 
 
-class _Cycle(NamedTuple):
+class _InterleaveSnapshot(NamedTuple):
     """The lanes at one moment. Until one ends, later moments follow from it by arithmetic."""
 
     lanes: list[tuple[int, StageInput, int]]  # starting with the one whose turn it is
@@ -186,8 +277,8 @@ class _Cycle(NamedTuple):
 
 
 @stage_dataclass
-class Interleave(_Nesting):
-    """Takes a block from each lane in turn. A lane that ends passes its turn and is replaced."""
+class Interleave(_ExpandingStage):
+    """`interleave`: takes a block from each open iterable in turn, and replaces one that ends."""
 
     kind = "interleave"
     cycle_length: int
@@ -203,8 +294,10 @@ class Interleave(_Nesting):
         used, unread = context.saved.get("used", 0), context.saved.get("unread", 0)
         lanes = self._reopen(context, source, items, unread)
 
-        def cycle() -> _Cycle:
-            return _Cycle([(lane.index, lane.stream, lane.taken) for lane in lanes], used, unread)
+        def cycle() -> _InterleaveSnapshot:
+            return _InterleaveSnapshot(
+                [(lane.index, lane.stream, lane.taken) for lane in lanes], used, unread
+            )
 
         log = PositionLog(given, cycle())
         context.locate = lambda index: self._locate(index, source, *log.at(index))
@@ -232,18 +325,20 @@ class Interleave(_Nesting):
         if failures:
             raise failures.pop()
 
-    def _open(self, context: StageContext, item: Any, index: int, saved: Position | None) -> _Lane:
+    def _open(
+        self, context: StageContext, item: Any, index: int, saved: Position | None
+    ) -> _InterleaveLane:
         made = context.call(self.fn, item, index)
         self._check(context, made, item, index)
-        is_plain = isinstance(made, Iterable) and not isinstance(made, Described | AsyncIterable)
-        stage = Iterated((), made) if is_plain else context.call(stage_for, made, index)
+        is_plain = isinstance(made, Iterable) and not isinstance(made, PipelineBase | AsyncIterable)
+        stage = IterableSource((), made) if is_plain else context.call(stage_for, made, index)
         stream = nest(context, stage, index, saved, index)
         stream.read_ahead(2 * self.block_length)
-        return _Lane(index, stream, iter(stream), stream.first)
+        return _InterleaveLane(index, stream, iter(stream), stream.first)
 
     def _reopen(
         self, context: StageContext, source: StageInput, items: Iterator[Any], unread: int
-    ) -> deque[_Lane]:
+    ) -> deque[_InterleaveLane]:
         saved = dict(context.saved.get("lanes", ()))
         lanes = {
             index: self._open(context, item, index, saved[index])
@@ -253,7 +348,9 @@ class Interleave(_Nesting):
         check_caught_up(context, source, unread)
         return deque(lanes[index] for index in saved if index in lanes)
 
-    def _locate(self, index: int, source: StageInput, since: int, cycle: _Cycle) -> Position:
+    def _locate(
+        self, index: int, source: StageInput, since: int, cycle: _InterleaveSnapshot
+    ) -> Position:
         block = self.block_length
         rounds, rest = divmod(cycle.used + since, block * max(1, len(cycle.lanes)))
         lanes = deque[list[Any]]()

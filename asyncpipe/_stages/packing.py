@@ -1,0 +1,335 @@
+"""`pack`: which items, or pieces of them, share a row, and how the row's arrays are made."""
+
+from __future__ import annotations
+
+import bisect
+import sys
+from collections import deque
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from .._collate import fill_by_field
+from .._engine import (
+    Items,
+    Position,
+    PositionLog,
+    Replay,
+    Stage,
+    StageContext,
+    StageInput,
+    StageTraits,
+    position,
+    stage_dataclass,
+)
+from .._errors import CheckpointError, show
+from .resuming import check_caught_up
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+_Arrays: TypeAlias = "list[NDArray[Any]]"  # one for each field, all of one length
+
+_ADDED = ("segment_ids", "positions")
+_join = bytearray().join
+
+
+@stage_dataclass
+class _Pack(Stage):
+    """The base of the two ways to pack."""
+
+    kind = "pack"
+    row_length: int
+    value: Any
+
+    @property
+    def traits(self) -> StageTraits:
+        return StageTraits(sifts=True)
+
+
+class PackInOrder(_Pack):
+    """`pack`: joins the items, and cuts them wherever a row is full."""
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"length": self.row_length, "split": True}
+
+    def start(self, context: StageContext) -> Items:
+        source, given, rows = (
+            context.input(),
+            context.first,
+            _RowBuilder(self.row_length, self.value),
+        )
+        unread, used = source.first, context.saved.get("used", 0)
+        log = PositionLog(given, (unread, used))  # the input that a row starts in, and where in it
+        segments: list[_Arrays] = []
+        room = self.row_length
+
+        def locate(index: int) -> Position:
+            _, (unread, used) = log.at(index)
+            return position(index, source.mark(unread), used=used)
+
+        def emit() -> Any:
+            nonlocal given, segments, room
+            row, segments, room = rows.join(segments), [], self.row_length
+            log.add(given := given + 1, (unread, used))
+            return row
+
+        context.locate = locate
+        try:
+            for item in source:
+                columns = context.call(rows.columns_of, item, unread)
+                size = len(columns[0])
+                if used and used >= size:
+                    changed = CheckpointError("the item was longer when the state was saved")
+                    raise context.blame(changed, unread, item)
+                while (rest := size - used) > room:
+                    segments.append([column[used : used + room] for column in columns])
+                    used += room
+                    yield emit()
+                if rest:
+                    segments.append([column[used:] for column in columns] if used else columns)
+                unread, used, room = unread + 1, 0, room - rest
+                if not room:
+                    yield emit()
+        except Exception as error:  # the items before a failing one are delivered first
+            if segments:
+                context.flush_for(error)
+                yield emit()
+            raise
+        if segments:
+            yield emit()
+
+
+@stage_dataclass
+class PackWhole(_Pack):
+    """`pack(split=False)`: fills rows with whole items, by best fit.
+
+    Each row starts with the oldest item, and then takes the longest that fits, while any does. So
+    no item waits for more than `window` rows, and a resume reads no further back than that.
+    """
+
+    window: int
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"length": self.row_length, "split": False, "window": self.window}
+
+    def start(self, context: StageContext) -> Items:
+        unread = context.saved.get("unread", 0)
+        owed = [unread - age for age in context.saved.get("ages", ())]
+        replay = Replay(unread, frozenset(owed))
+        source, rows = context.input(replay=replay), _RowBuilder(self.row_length, self.value)
+        history = _WindowHistory(source, context.first, unread, owed)
+        context.locate = history.locate
+        window = _WaitingItems(self.window, self._read(context, source, replay, rows), unread)
+        window.fill()
+        if window.failure is not None and not replay.owed <= window.held.keys():
+            raise window.failure  # rows of what it has so far would not be those of the saved run
+        while window.held:
+            taken, room = [window.take_oldest()], self.row_length
+            while room := room - len(taken[-1][1][0]):
+                window.fill()
+                if (best := window.take_longest(room)) is None:
+                    break
+                taken.append(best)
+            if window.failure is not None:  # the items before a failing one are delivered first
+                context.flush_for(window.failure)
+            history.add(window.unread, window.arrivals(), [index for index, _ in taken])
+            yield rows.join([columns for _, columns in taken])
+            window.fill()
+        if window.failure is not None:
+            raise window.failure
+
+    def _read(
+        self, context: StageContext, source: StageInput, replay: Replay, rows: _RowBuilder
+    ) -> Iterator[tuple[int, _Arrays]]:
+        def columns_of(item: Any) -> _Arrays:
+            if len((columns := rows.columns_of(item))[0]) > self.row_length:
+                raise ValueError(
+                    f"an item of length {len(columns[0])} does not fit a row of {self.row_length}: "
+                    "cut it first, or pack with split=True"
+                )
+            return columns
+
+        for index, item in enumerate(source, source.first):
+            if not replay.spares(index):
+                yield index, context.call(columns_of, item, index)
+        check_caught_up(context, source, replay.end)
+
+
+class _WaitingItems:
+    """The items that wait for a row, by age and by length."""
+
+    def __init__(self, size: int, items: Iterator[tuple[int, _Arrays]], unread: int) -> None:
+        self.held: dict[int, _Arrays] = {}
+        self.unread = unread
+        self.failure: Exception | None = None
+        self._size = size
+        self._items = items
+        self._by_length: list[tuple[int, int]] = []  # among equals, the oldest comes last
+        self._arrivals: list[int] = []
+
+    def fill(self) -> None:
+        try:
+            while len(self.held) < self._size:
+                index, columns = next(self._items)
+                if length := len(columns[0]):
+                    self.held[index] = columns
+                    bisect.insort(self._by_length, (length, -index))
+                    self._arrivals.append(index)
+                self.unread = max(self.unread, index + 1)
+        except StopIteration:
+            pass
+        except Exception as error:
+            self.failure = error
+
+    def arrivals(self) -> list[int]:
+        """Return the indices that have come in since the last call."""
+        arrivals, self._arrivals = self._arrivals, []
+        return arrivals
+
+    def take_oldest(self) -> tuple[int, _Arrays]:
+        index, columns = next(iter(self.held.items()))
+        return self._take(bisect.bisect_left(self._by_length, (len(columns[0]), -index)))
+
+    def take_longest(self, room: int) -> tuple[int, _Arrays] | None:
+        fitting = bisect.bisect_left(self._by_length, (room + 1,))
+        return self._take(fitting - 1) if fitting else None
+
+    def _take(self, place: int) -> tuple[int, _Arrays]:
+        index = -self._by_length.pop(place)[1]
+        return index, self.held.pop(index)
+
+
+class _WindowHistory:
+    """Locates a `PackWhole`: which items waited after each row, kept as changes to save memory."""
+
+    def __init__(self, source: StageInput, index: int, unread: int, held: list[int]) -> None:
+        self._source = source
+        self._index = index
+        self._unread = unread
+        self._held = set(held)
+        self._changes: deque[tuple[int, list[int], list[int]]] = deque()
+
+    def add(self, unread: int, arrived: list[int], taken: list[int]) -> None:
+        self._changes.append((unread, arrived, taken))
+
+    def locate(self, index: int) -> Position:
+        while self._index < index:
+            self._unread, arrived, taken = self._changes.popleft()
+            self._held.update(arrived)
+            self._held.difference_update(taken)
+            self._index += 1
+        unread, held = self._unread, sorted(self._held)
+        oldest = self._source.mark(held[0] if held else unread)
+        return position(index, oldest, unread=unread, ages=[unread - each for each in held])
+
+
+class _RowBuilder:
+    """Checks each item's fields, which the first item decides, and joins pieces of them to rows.
+
+    Pieces are joined as bytes. numpy would give up the GIL for each, and passing it to the reader
+    and back takes far longer than so small a copy.
+    """
+
+    def __init__(self, length: int, value: Any) -> None:
+        import numpy as np
+
+        self._np = np
+        self._length = length
+        self._value = value
+        self._ramp = np.arange(length, dtype=np.int32).data
+        self._int32 = np.dtype(np.int32)
+        self._bare_type: object = None  # of the last bare array, which has passed every check
+        self._fills: dict[Any, Any] = {}
+        self._checked: set[tuple[Any, Any]] = set()  # fields, with the types that they have had
+
+    def columns_of(self, item: Any) -> _Arrays:
+        is_array = type(item) is self._np.ndarray
+        if is_array and item.dtype is self._bare_type and item.ndim == 1:
+            return [item]
+        fields = item if isinstance(item, Mapping) else {"tokens": item}
+        if fields.keys() != self._fills.keys() or not fields:
+            self._learn(list(fields))
+        columns = [self._column(name, fields[name]) for name in self._fills]
+        if len(columns) > 1 and len(set(map(len, columns))) > 1:
+            lengths = dict(zip(self._fills, map(len, columns), strict=True))
+            raise ValueError(f"pack needs an item's fields to be of one length, got {lengths}")
+        if is_array and len(item):
+            self._bare_type = item.dtype
+        return columns
+
+    def join(self, segments: list[_Arrays]) -> dict[Any, Any]:
+        np, ramp, room = self._np, self._ramp, self._length
+        ids: list[Any] = []
+        positions: list[Any] = []
+        for number, columns in enumerate(segments, 1):
+            room -= (size := len(columns[0]))
+            ids.append(number.to_bytes(4, sys.byteorder) * size)
+            positions.append(ramp[:size])
+        row = {}
+        for field, name in enumerate(self._fills):
+            row[name] = self._joined([columns[field] for columns in segments])
+        if room:
+            ids.append(zeros := bytes(4 * room))
+            positions.append(zeros)
+            for name, fill in self._fills.items():
+                row[name] = self._joined([row[name], np.full(room, fill, row[name].dtype)])
+        row["segment_ids"] = np.frombuffer(_join(ids), self._int32)
+        row["positions"] = np.frombuffer(_join(positions), self._int32)
+        return row
+
+    def _joined(self, pieces: list[Any]) -> Any:
+        if len(self._checked) == len(self._fills):  # so each field has had just one type
+            try:
+                return self._np.frombuffer(_join(pieces), pieces[0].dtype)
+            except TypeError:  # a piece has strides
+                pass
+        return self._np.concatenate(pieces)
+
+    def _learn(self, names: list[Any]) -> None:
+        if self._fills:
+            raise ValueError(
+                f"pack needs the same fields in every item, got {names} after {list(self._fills)}"
+            )
+        if not names:
+            raise ValueError("pack got an item without fields")
+        if taken := [name for name in names if name in _ADDED]:
+            raise ValueError(f"pack adds the field {taken[0]!r}, but the item has one already")
+        self._fills = fill_by_field(self._value, names)
+
+    def _column(self, name: Any, values: Any) -> NDArray[Any]:
+        try:
+            column = self._np.asarray(values)
+        except ValueError:  # it is ragged
+            raise _not_a_column(name, values) from None
+        if column.ndim != 1:
+            raise _not_a_column(name, values)
+        if len(column) and (name, column.dtype) not in self._checked:  # `[]` has no real type
+            if column.dtype.kind not in "biufc":
+                raise _not_a_column(name, values)
+            # Now, and not hours later at the first row that has padding.
+            if not self._can_hold(column.dtype, fill := self._fills[name]):
+                raise ValueError(f"value {fill!r} does not fit the {column.dtype} of {name!r}")
+            self._checked.add((name, column.dtype))
+            types = [dtype for field, dtype in self._checked if field == name]
+            if self._np.result_type(*types).kind not in {dtype.kind for dtype in types} | {"i"}:
+                raise TypeError(f"{name!r} has both uint64 and signed integers: convert them first")
+        return column
+
+    def _can_hold(self, dtype: Any, fill: Any) -> bool:
+        np = self._np
+        if (given := np.asarray(fill)).ndim or given.dtype.kind not in "biuf":
+            return False
+        with np.errstate(all="ignore"):
+            held = given.astype(dtype)
+        if dtype.kind in "fc":
+            return bool(np.isfinite(held) == np.isfinite(given))
+        return bool(held.item() == given.item())
+
+
+def _not_a_column(name: Any, values: Any) -> TypeError:
+    return TypeError(
+        "pack takes 1-D arrays or lists of numbers, or dicts of them, but "
+        f"{name!r} is {show(values)}. A map before it can convert or drop that"
+    )

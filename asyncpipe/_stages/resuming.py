@@ -1,0 +1,105 @@
+"""What several stages need to say where they are, and to go on from there."""
+
+from __future__ import annotations
+
+import json
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+from .._engine import (
+    Position,
+    PositionLog,
+    StageContext,
+    StageInput,
+    position,
+)
+from .._errors import CheckpointError
+
+_LONG_WAY = 4096  # inputs since the oldest undelivered output, from which their notes matter
+_BYTES_PER_INPUT = 8  # the most that positions may take in place of such notes, which take more
+
+
+def too_short(context: StageContext, found: int, needed: int) -> CheckpointError:
+    """Make the error for an input that no longer reaches the place of a saved state."""
+    return CheckpointError(
+        f"stage {context.name!r} got {found} items, but had {needed} when the state was saved"
+    )
+
+
+def check_caught_up(context: StageContext, source: StageInput, needed: int) -> None:
+    """Raise unless `source` has given so many items, or a drain has kept it from that."""
+    if source.count < needed and not context.is_draining():
+        raise context.blame(too_short(context, source.count, needed), source.count)
+
+
+class SuccessiveInputs:
+    """Opens inputs one after another for a stage that passes their items on, and locates it."""
+
+    def __init__(self, context: StageContext) -> None:
+        self.first: int = context.saved.get("turn", 0)
+        self.details: dict[str, Any] = {}  # for the positions in the next turn
+        self._context = context
+        self._index = context.first
+        self._saved: Position | None = context.saved["inputs"][0] if context.saved else None
+        self._log: PositionLog[tuple[StageInput, dict[str, Any]]] | None = None
+
+    def restart_if_unread(self) -> None:
+        """If the saved turn had given nothing yet, take it from its start."""
+        if self._saved is not None and not self._saved["index"]:
+            self._saved = None
+
+    def open(self, turn: int, number: int, **changes: Any) -> StageInput:
+        context = self._context
+        source = context.input_at(self._saved if turn == self.first else None, number, **changes)
+        note = source, {"turn": turn, **self.details}
+        if self._log is None:
+            self._log = PositionLog(self._index, note)
+            context.locate = self._locate
+        self._log.add(self._index, note)
+        return source
+
+    def close(self, source: StageInput) -> None:
+        self._index += source.count - source.first
+        source.close()
+
+    def _locate(self, index: int) -> Position:
+        assert self._log is not None
+        since, (source, details) = self._log.at(index)
+        return position(index, source.mark(source.first + since), **details)
+
+
+class SparsePositions:
+    """Locates a stage that may drop most of its inputs, and lets earlier stages forget those.
+
+    The earlier stages keep notes from the oldest input that may still be marked. While a `batch`
+    waits for a few rare items, that would be a note for each of millions of dropped ones. So where
+    outputs are far apart, the position of each is worked out now, and kept as text.
+    """
+
+    def __init__(
+        self, locate: Callable[[int], Position], source: StageInput, made: Callable[[], int]
+    ) -> None:
+        self._locate = locate
+        self._source = source
+        self._made = made  # how many outputs there have been
+        self._kept: deque[str] = deque()  # the positions just before the one at `_next`
+        self._next = 0
+        self._size = 1  # of the latest position, in bytes
+
+    def locate(self, index: int) -> Position:
+        kept, first = self._kept, max(index, self._next)
+        while len(kept) > first - index:
+            kept.popleft()
+        found, made = self._locate(first), self._made()
+        way = self._source.count - (found["inputs"][0] or {}).get("index", 0)
+        if way > _LONG_WAY and first < made and self._is_worth_it(found, made - first, way):
+            kept.extend(json.dumps(self._locate(each)) for each in range(first, made))
+            self._next = made
+            self._locate(made)  # which is what lets the earlier stages forget
+        return json.loads(kept[0]) if kept else found
+
+    def _is_worth_it(self, found: Position, outputs: int, inputs: int) -> bool:
+        if self._size * outputs <= _BYTES_PER_INPUT * inputs:
+            self._size = len(json.dumps(found))  # only now: after a large shuffle, it is slow
+        return self._size * outputs <= _BYTES_PER_INPUT * inputs

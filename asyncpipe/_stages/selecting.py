@@ -1,0 +1,227 @@
+"""Stages that keep some of a stream's items: filter, take, skip and split."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict
+from inspect import isawaitable
+from itertools import accumulate, islice, pairwise
+from types import CoroutineType
+from typing import Any
+
+from .._engine import (
+    Chunks,
+    Items,
+    Placement,
+    Position,
+    PositionLog,
+    Stage,
+    StageContext,
+    StageInput,
+    StageTraits,
+    derive_key,
+    draws,
+    position,
+    stage_dataclass,
+)
+from .mapping import called
+from .resuming import SparsePositions
+from .sequences import beneath, rearranged
+from .views import SliceView, SplitView
+
+_PLAIN = frozenset([bool, int, str, type(None)])  # quicker to rule out than `isawaitable` does
+
+_RESOLUTION = 1 << 53
+
+
+@stage_dataclass
+class Filter(Stage):
+    """`filter` with a plain function, in the thread of its neighbours."""
+
+    kind = "filter"
+    fn: Callable[[Any], Any]
+
+    @property
+    def name(self) -> str:
+        return called(self.kind, self.fn)
+
+    @property
+    def traits(self) -> StageTraits:
+        return StageTraits(sifts=True)
+
+    def start(self, context: StageContext) -> Items:
+        yield from _keep_if(context, context.input(), self.fn)
+
+
+def _keep_if(context: StageContext, source: StageInput, fn: Callable[[Any], Any]) -> Items:
+    log = PositionLog(kept := context.first, source.first)
+
+    def locate(index: int) -> Position:
+        return position(index, source.mark(sum(log.at(index))))
+
+    context.locate = SparsePositions(locate, source, lambda: kept).locate
+    for index, item in enumerate(source, source.first):
+        try:
+            verdict = fn(item)
+            while type(verdict) not in _PLAIN and isawaitable(verdict):
+                verdict = context.await_on_loop(verdict)
+            keep = bool(verdict)
+        except Exception as error:
+            raise context.blame(error, index, item)  # noqa: B904
+        if keep:
+            kept += 1
+            yield item
+        else:
+            log.add(kept, index + 1)
+
+
+@stage_dataclass
+class TakeOrSkip(Stage):
+    """`take` or `skip` of a stream."""
+
+    kind = "slice"
+    part: SliceView
+
+    @property
+    def name(self) -> str:
+        return self.part.name
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return asdict(self.part)
+
+    @property
+    def length(self) -> float | None:
+        return self._length_for(self.inputs[0].length)
+
+    def length_from(self, saved: Position) -> float | None:
+        before = saved["inputs"][0]
+        return self._length_for(self.inputs[0].length_from(before)) if before else self.length
+
+    def _length_for(self, length: float | None) -> float | None:
+        if length == math.inf:
+            return math.inf if self.part.stop is None else self.part.stop
+        return None if length is None else self.part.length(int(length))
+
+    @property
+    def traits(self) -> StageTraits:
+        return StageTraits(Placement.ANYWHERE)
+
+    def as_sequence(self) -> Stage | None:
+        return rearranged(self.inputs[0], self.part)
+
+    @property
+    def take_limit(self) -> int | None:
+        return self.part.stop
+
+    def resize(self, description: dict[str, Any]) -> None:
+        if description.get("stop") is not None:
+            description["stop"] = self.part.stop
+
+    async def start(self, context: StageContext) -> Chunks:
+        start, stop = self.part.start, self.part.stop
+        if stop is not None and context.first >= stop:
+            return
+        source = context.input()
+        context.locate = lambda index: position(
+            index, source.mark(min(index + start, source.count))
+        )
+        async for chunk in source:
+            wanted = None if stop is None else stop - source.count
+            yield islice(chunk, max(0, start - source.count), wanted)
+            if source.count == stop:
+                return
+
+
+def sliced(stage: Stage, start: int, stop: int | None) -> Stage:
+    part = SliceView(start, stop)
+    return beneath(stage, part) or TakeOrSkip((stage,), part)
+
+
+@stage_dataclass
+class Split(Stage):
+    """One share of a `split` of a stream: the items whose index, or key, hashes into its range.
+
+    The hash depends on the seed alone, so no epoch, rank or nesting can move an item.
+    """
+
+    kind = "split"
+    portion: SplitView
+    key: Callable[[Any], Any] | None
+
+    @property
+    def name(self) -> str:
+        return self.kind if self.key is None else called(self.kind, self.key)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {**asdict(self.portion), "by": "index" if self.key is None else "key"}
+
+    @property
+    def traits(self) -> StageTraits:
+        return StageTraits(sifts=self.key is not None)
+
+    def start(self, context: StageContext) -> Items:
+        source, key = context.input(), self.key
+        low, high = self.portion.bounds(_RESOLUTION)
+        # With the same hash, a second split of a part would find all its keys in one range.
+        earlier = sum(type(each) is Split and each.traits.sifts for each in self.inputs[0].walk())
+        salt = derive_key("split", self.portion.seed, earlier)
+        if key is None:
+            numbers = draws(salt, source.first, _RESOLUTION)
+            yield from _keep_if(context, source, lambda _: low <= next(numbers) < high)
+            return
+
+        def is_own(item: Any) -> bool:
+            if type(found := key(item)) is CoroutineType:
+                found = context.await_on_loop(found)
+            hashed = hashlib.blake2b(_as_bytes(found), digest_size=8, salt=salt.to_bytes(8))
+            return low <= int.from_bytes(hashed.digest()) % _RESOLUTION < high
+
+        yield from _keep_if(context, source, is_own)
+
+
+def _as_bytes(key: Any) -> bytes:
+    if isinstance(key, str):
+        return key.encode(errors="surrogatepass")
+    if isinstance(key, bytes):
+        return key
+    try:
+        return b"%d" % operator.index(key)
+    except TypeError:
+        raise TypeError(f"key must return a str, bytes or an int, got {key!r}") from None
+
+
+def split(
+    stage: Stage, fractions: Sequence[float], seed: int, key: Callable[[Any], Any] | None
+) -> list[Stage]:
+    edges = [0.0, *(min(edge, 1.0) for edge in accumulate(fractions))]
+    edges = [1.0 if math.isclose(edge, edges[-1]) else edge for edge in edges]  # leave no gap
+    portions = [SplitView(low, high, seed) for low, high in pairwise(edges)]
+    if key is not None:
+        return [Split((stage,), portion, key) for portion in portions]
+    _refuse_moving_indices(stage)
+    return [rearranged(stage, each) or Split((stage,), each, None) for each in portions]
+
+
+def _refuse_moving_indices(stage: Stage) -> None:
+    moved = {draw for draw, _ in sifted_draws(stage)}
+    for each in stage.walk():
+        cause = each.why_indices_vary
+        if cause is None and each in moved:
+            cause = "draws what decides the items that a later stage keeps"
+        if cause is not None:
+            raise ValueError(
+                f"cannot split after stage {each.name!r}: it {cause}, so an item would turn up in "
+                "several parts. Split before it, or by key="
+            )
+
+
+def sifted_draws(stage: Stage) -> Iterator[tuple[Stage, Stage]]:
+    """Pair each random stage with the later ones that sift what it has made."""
+    for sifter in stage.walk():
+        if sifter.traits.sifts:
+            yield from ((each, sifter) for each in sifter.inputs[0].walk() if each.traits.seeds)

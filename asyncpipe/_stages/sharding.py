@@ -1,0 +1,249 @@
+"""`shard`: a rank keeps its share of a stream, or reads only its own parts of the input."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections import deque
+from collections.abc import Callable
+from dataclasses import asdict
+from itertools import cycle, islice
+from typing import Any, Protocol, runtime_checkable
+
+from .._engine import (
+    Chunks,
+    Items,
+    Order,
+    Position,
+    PositionLog,
+    RankShare,
+    Stage,
+    StageContext,
+    StageInput,
+    StageTraits,
+    position,
+    stage_dataclass,
+)
+from .combining import total_length
+from .selecting import sifted_draws
+from .sequences import beneath, rearranged
+from .views import PartView, ShardView, base_of, length_through, rebased, shards_of
+
+logger = logging.getLogger("asyncpipe")
+
+
+@stage_dataclass
+class Shard(Stage):
+    """A plain `shard` of a stream: every rank reads all the items, in groups, and keeps its own."""
+
+    kind = "shard"
+    share: ShardView
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return asdict(self.share)
+
+    @property
+    def length(self) -> float | None:
+        return self.length_from({})
+
+    def length_from(self, saved: Position) -> float | None:
+        if (length := self.inputs[0].length) is None or length == math.inf:
+            return length
+        return length_through(rebased((self.share,), saved), int(length))
+
+    @property
+    def traits(self) -> StageTraits:
+        return StageTraits(shards=shards_of((self.share,)))
+
+    def as_sequence(self) -> Stage | None:
+        return rearranged(self.inputs[0], self.share)
+
+    @property
+    def rank_share(self) -> RankShare:
+        length = self.inputs[0].length
+        total = math.inf if length is None else length
+        return RankShare(self.share.index, self.share.remainder != "keep", total=total)
+
+    def shares_in(self, description: dict[str, Any]) -> list[dict[str, Any]]:
+        return [description]
+
+    def start(self, context: StageContext) -> Items:
+        count, own, remainder = self.share.count, self.share.index, self.share.remainder
+        source = context.input(sharded=True)
+        base = base_of(context.saved)
+        first, start = base.get("base", (0, 0))  # the output and input at which the groups begin
+
+        def locate(index: int) -> Position:
+            # From the start of the last group that gave an item, which `pad` may need again.
+            wanted = start + max(0, index - 1 - first) * count
+            return position(index, source.mark(min(wanted, source.count)), **base)
+
+        context.locate = locate
+        items = iter(source)
+        deque(islice(items, max(0, start - source.first)), 0)
+        last: list[Any] = []
+        for number in range(first + max(0, source.first - start) // count, 1 << 62):
+            group = list(islice(items, own + 1))
+            is_new, has_own = number >= context.first, len(group) > own
+            if has_own and remainder == "drop":
+                has_own = len(list(islice(items, count - own - 1))) == count - own - 1
+            if not has_own:
+                if is_new and group and remainder == "pad":
+                    yield last[0] if last else group[own % len(group)]
+                return
+            last = group[own:]
+            del group
+            if is_new:
+                yield last[0]
+            if remainder != "drop":
+                deque(islice(items, count - own - 1), 0)
+
+
+def sharded(stage: Stage, count: int, index: int, remainder: str) -> Stage:
+    _warn_of_overlap(stage)
+    share = ShardView(count, index, remainder)
+    return beneath(stage, share) or Shard((stage,), share)
+
+
+def refuse_to_shard(stage: Stage) -> None:
+    for each in stage.walk():
+        if (order := each.traits.order) is not Order.FIXED:
+            cause = "depends on timing" if order is Order.TIMING else "has no seed"
+            raise ValueError(
+                f"cannot shard after stage {each.name!r}: its order {cause}, so the ranks would "
+                "overlap. Shard before it, or give every rank the same order with seed="
+            )
+
+
+def _warn_of_overlap(stage: Stage) -> None:
+    """Warn if unseeded draws may decide the items. A filter may well ignore them."""
+    for draw, sifter in sifted_draws(stage):
+        if None in draw.traits.seeds:
+            logger.warning(
+                "the ranks may overlap and miss items: stage %r has no seed, so stage %r can give "
+                "each rank other items to shard. Pass seed=, or shard first",
+                draw.name,
+                sifter.name,
+            )
+            return
+
+
+@stage_dataclass
+class ShardInParts(Stage):
+    """`shard(parts=)`: its inputs are the rank's own parts, which give an item each in turn.
+
+    Nothing in an input's position depends on the rank, so any rank can go on with it.
+    """
+
+    kind = "parts"
+    parts: int
+    count: int
+    index: int
+
+    @property
+    def name(self) -> str:
+        return "shard"
+
+    @property
+    def numbers(self) -> range:
+        """Which part each input is."""
+        return range(self.index, self.parts, self.count)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"parts": self.parts, "count": self.count, "index": self.index}
+
+    @property
+    def length(self) -> float | None:
+        return total_length(self.inputs)
+
+    def length_from(self, saved: Position) -> float | None:
+        left = [each.left_after(at) for each, at in zip(self.inputs, saved["inputs"], strict=True)]
+        return None if None in left else saved["index"] + sum(filter(None, left))
+
+    @property
+    def traits(self) -> StageTraits:
+        return StageTraits(parts=self.numbers)
+
+    @property
+    def rank_share(self) -> RankShare:
+        return RankShare(self.index, is_even=False)
+
+    async def start(self, context: StageContext) -> Chunks:
+        # A part keeps the entropy of the run that began it.
+        entropy = context.saved.get("entropy") or [f"{context.config.entropy:x}"] * len(self.inputs)
+        sources = [
+            self._open(context, number, int(each, 16)) for number, each in enumerate(entropy)
+        ]
+        live = deque(range(len(sources)))
+        live.rotate(-context.saved.get("turn", 0))
+        counts, given = [source.first for source in sources], context.first
+        log = PositionLog(given, (tuple(live), counts))
+
+        def locate(index: int) -> Position:
+            since, (live, counts) = log.at(index)
+            counts = _advanced(counts, live, since)
+            marks = (source.mark(count) for source, count in zip(sources, counts, strict=True))
+            return position(index, *marks, turn=live[since % len(live)], entropy=entropy)
+
+        context.locate = locate
+        iterators = [iter(source) for source in sources]
+        while live:
+            log.add(given, (tuple(live), counts))
+            yield map(next, cycle([iterators[number] for number in live]))  # until one ends
+            before, counts = sum(counts), [source.count for source in sources]
+            given += sum(counts) - before
+            live.rotate(before - sum(counts))
+            sources[live.popleft()].close()
+
+    def _open(self, context: StageContext, number: int, entropy: int) -> StageInput:
+        return context.input(
+            number, cut_epoch=context.config.epoch, entropy=entropy, run_entropy=entropy
+        )
+
+
+def _advanced(counts: list[int], live: tuple[int, ...], taken: int) -> list[int]:
+    """Return the inputs' counts after `taken` more items from the `live` ones, in turn."""
+    rounds, rest = divmod(taken, len(live))
+    counts = counts.copy()
+    for turn, number in enumerate(live):
+        counts[number] += rounds + (turn < rest)
+    return counts
+
+
+@runtime_checkable
+class _FileReader(Protocol):
+    """A stage that reads files, and can read one part of them."""
+
+    def cut(self, parts: int, number: int) -> Stage:
+        """Return the same stage for one part of its files."""
+
+
+def in_parts(
+    stage: Stage, parts: int, count: int, index: int, each: Callable[[Stage], Stage]
+) -> Stage:
+    own = [_part_of(stage, parts, number) for number in range(index, parts, count)]
+    inputs = tuple(map(each, own))
+    if parts % count and index == 0:
+        logger.warning(
+            "%d ranks do not divide parts=%d, so some parts advance faster than others",
+            count,
+            parts,
+        )
+    return ShardInParts(inputs, parts, count, index)
+
+
+def _part_of(stage: Stage, parts: int, number: int) -> Stage:
+    """Return the stage that gives one part of the items of a reader or a sequence."""
+    if isinstance(stage, _FileReader):
+        return stage.cut(parts, number)
+    if (part := rearranged(stage, PartView(parts, number))) is None:
+        raise ValueError(
+            f"shard(parts=) must follow a reader or a sequence source, and here follows stage "
+            f"{stage.name!r}: put the stages between them in each=, as in "
+            "shard(..., each=lambda part: part.filter(is_good).map(decode))"
+        )
+    if (length := stage.length or 0) < parts:
+        raise ValueError(f"parts={parts} is too many: the source allows {int(length)} parts")
+    return part
