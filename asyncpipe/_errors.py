@@ -4,6 +4,8 @@ import contextlib
 import re
 import reprlib
 from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
 
 # In the web's addresses a user's name may be a token. In others it can be a container's.
 _LOGIN = re.compile(r"(?:(?<=http://)|(?<=https://))[^/?#\s]*@|(?<=://)[^/?#\s:]*:[^/?#\s]*@")
@@ -86,6 +88,19 @@ class OverloadedError(AsyncPipeError):
     """A `Batcher` refused a call. `retry_after` estimates the seconds until there is room."""
 
     retry_after: float | None = None
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Takes the place of a result that `map(on_error="return")` could not get.
+
+    `item` is what the function was given, `error` what its last try raised, and `stage` the name of
+    the map.
+    """
+
+    item: Any
+    error: Exception
+    stage: str
 
 
 def as_failure(error: BaseException) -> BaseException:

@@ -1,12 +1,11 @@
-"""Runs any graph of stages, and knows none by name. `_interface.py` is all that a stage sees."""
+"""Runs any graph of stages, and knows none by name. `stage.py` is all that a stage sees."""
 
-from ._background import LoopThread
-from ._engine import Engine
-from ._lockfree import PositionLog
-from ._plan import StageNode
-from ._pools import ProcessPools
-from ._statistics import StageStatistics, Statistics
-from .positions import NO_REPLAY, Position, Replay, position
+from .engine import Engine
+from .loop_thread import LoopThread
+from .monitoring import StageStatistics, Statistics
+from .plan import StageNode
+from .positions import NO_REPLAY, Position, PositionLog, Replay, copy_position, position
+from .process_pools import ProcessPools
 from .randomness import Indices, derive_key, draws, generator_for, in_blocks, permutation
 from .stage import (
     CallOptions,
@@ -54,6 +53,7 @@ __all__ = [
     "StageStatistics",
     "StageTraits",
     "Statistics",
+    "copy_position",
     "derive_key",
     "draws",
     "generator_for",

@@ -1,12 +1,17 @@
-"""Where a pass is. Items carry no tags: each stage maps an output's index to its inputs' places."""
+"""Positions: where a pass is, as JSON from which it can resume.
 
-import copy
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+Items carry no tags. Each stage maps the index of an output to the positions of its inputs.
+"""
+
+import json
+from collections import deque
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from .free_threading import atomic
+
+T = TypeVar("T")
 
 Position = dict[str, Any]
-
-_FAR_BEHIND = 1 << 16
 
 
 def position(index: int, *inputs: Position | None, **details: Any) -> Position:
@@ -14,41 +19,49 @@ def position(index: int, *inputs: Position | None, **details: Any) -> Position:
     return {"index": index, "inputs": list(inputs), **details}
 
 
+def copy_position(original: Position | None) -> Position | None:
+    """Copy a position, whose lists the stages may go on changing. `deepcopy` recurses too deep."""
+    copied: Position | None = json.loads(json.dumps(original))
+    return copied
+
+
 class Replay(NamedTuple):
-    """A resumed stage reads its input again up to `end`, but needs only what it still owes."""
+    """A resumed stage reads its input again up to `end`, but needs only the items it is `owed`."""
 
     end: int = 0
     owed: frozenset[int] = frozenset()
 
     def spares(self, index: int) -> bool:
+        """Whether the item will be thrown away, so that nobody has to compute it."""
         return index < self.end and index not in self.owed
 
 
 NO_REPLAY = Replay()
 
 
-class Bookmark:
-    """Asks a pass for its position at ever later indices."""
+class PositionLog(Generic[T]):
+    """A stage's notes on its own past, by the count of its outputs.
 
-    _pinned: Mapping[int, Position | None] = {}
+    A stage runs ahead of what has been delivered, so it is asked for positions that it has passed.
+    The stage's thread adds notes while another thread looks up ever later indices.
+    """
 
-    def __init__(self, saved: Position | None, first: int) -> None:
-        self.marked = first
-        self.locate: Callable[[int], Position | None] | None = None  # until the stage has begun
-        self._saved = saved
+    def __init__(self, index: int, note: T) -> None:
+        self._notes = deque(((index, note),))
 
-    def mark(self, index: int) -> Position | None:
-        self.marked = index
-        return self._saved if self.locate is None else self.locate(index)
+    @atomic
+    def add(self, index: int, note: T) -> None:
+        """Record what holds once there have been `index` outputs."""
+        if self._notes[-1][0] == index:
+            self._notes[-1] = index, note
+        else:
+            self._notes.append((index, note))
 
-    def mark_oldest(self, held: Sequence[int], count: int) -> Position | None:
-        """Those far behind get a copy of their position, so that the pass can forget its past."""
-        pinned = {index: self._pinned[index] for index in held if index in self._pinned}
-        self._pinned = pinned
-        for index in held:
-            if index not in pinned:
-                found = self.mark(min(index, count))
-                if count - index < _FAR_BEHIND:
-                    return pinned.get(held[0], found)
-                pinned[index] = copy.deepcopy(found)
-        return pinned[held[0]]
+    @atomic
+    def at(self, index: int) -> tuple[int, T]:
+        """Return the outputs since the last note up to `index`, and that note. Drop older ones."""
+        notes = self._notes
+        while len(notes) > 1 and notes[1][0] <= index:
+            notes.popleft()
+        since, note = notes[0]
+        return index - since, note

@@ -33,7 +33,7 @@ def generator_for(key: int, index: int) -> np.random.Generator:
     return np.random.Generator(np.random.PCG64(np.random.SeedSequence(key, spawn_key=(index,))))
 
 
-class Generators:
+class ItemGenerators:
     """`generator_for` one key, for threads that ask for its indices roughly in order.
 
     Several are made at once: after a heavy call, the first costs as much as eight more.

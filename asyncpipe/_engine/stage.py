@@ -90,6 +90,7 @@ class PassConfig(NamedTuple):
     is_drained: bool = True  # whether a drain reaches it: not in or behind an item under way
     cut_epoch: int = 0  # the epoch that decides what belongs to a part
     picks: Picks | None = None  # what a seekable source is to give, if not its items in order
+    even_parts: frozenset[Stage] = frozenset()  # parts of files that repeat without end
 
 
 class RankShare(NamedTuple):

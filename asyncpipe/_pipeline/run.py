@@ -92,9 +92,9 @@ class Run(Generic[T_co]):
         except BaseException as other:
             # As in a task group, an error goes before a cancellation, which a scope would swallow.
             if not (isinstance(error, Exception) and is_unwinding(other)):
-                self._engine.failures.settle(other)
+                self._engine.errors.close(other)
                 raise
-        self._engine.failures.settle(error)
+        self._engine.errors.close(error)
 
     def __enter__(self) -> Self:
         block_on(self._enter(LoopThread(self._engine, ThreadWaiter)))
@@ -120,8 +120,8 @@ class Run(Generic[T_co]):
             await check_in()
         elif self._streak < _BURST:
             self._streak += 1
-        elif (outlet := self._engine.outlet) and len(outlet.items) > _BURST and not self._progress:
-            self._burst = outlet.burst(_BURST - 1)
+        elif (buffer := self._engine.buffer) and len(buffer.items) > _BURST and not self._progress:
+            self._burst = buffer.burst(_BURST - 1)
         while True:
             try:
                 return self._take()
@@ -182,10 +182,10 @@ class Run(Generic[T_co]):
         """Run it to its end, taking all that is ready at once."""
         items: list[T_co] = []
         async with self:
-            outlet = self._engine.outlet
-            assert outlet is not None
+            buffer = self._engine.buffer
+            assert buffer is not None
             while await self._engine.wait(new_waiter):
-                items += outlet.take_up_to(len(outlet.items))
+                items += buffer.take_up_to(len(buffer.items))
                 if clock() >= time_slice.ends:
                     await take_turns()
             self._is_at_end()
@@ -198,13 +198,13 @@ class Run(Generic[T_co]):
         try:
             await host.__aenter__()
         except BaseException as error:  # in the background, stages may have failed by now
-            self._engine.failures.settle(error)
+            self._engine.errors.close(error)
             raise
         self._connect()
 
     def _connect(self) -> None:
-        assert self._engine.outlet is not None
-        self._take = self._engine.outlet.take
+        assert self._engine.buffer is not None
+        self._take = self._engine.buffer.take
         if self._progress is not None:
             total = length_from(self._stage, self._start.position)
             self._take = self._progress.counting(self._take, self._engine.first, total)

@@ -2,15 +2,15 @@ import pytest
 
 from asyncpipe._batcher import _batcher
 from asyncpipe._coordination import _coordinator, _on_asyncio
-from asyncpipe._engine import _engine
+from asyncpipe._engine import engine
 
 
 @pytest.fixture
 def impatient(monkeypatch):
     """Cleanup gets next to no time."""
     for module, name in [
-        (_engine, "GRACE"),
-        (_engine, "_INTERRUPTED_GRACE"),
+        (engine, "GRACE"),
+        (engine, "_INTERRUPTED_GRACE"),
         (_coordinator, "_INTERRUPTED_GRACE"),
         (_batcher, "_CLEANUP_SECONDS"),
         (_on_asyncio, "_LEAST_CLEANUP"),

@@ -13,7 +13,7 @@ import trio
 import trio.testing
 
 from asyncpipe import FIFOQueue, source
-from asyncpipe._engine._lockfree import _handoff
+from asyncpipe._engine import buffer
 from asyncpipe._waiting import WaitQueue
 
 from ..helpers import until
@@ -139,7 +139,7 @@ async def test_a_fast_stream_never_waits_for_a_timer(concurrency, monkeypatch):
     naps, wait = [], WaitQueue.wait
 
     def coarse_wait(self, ready, timeout=None, *rest):
-        if timeout == _handoff._NAP:
+        if timeout == buffer._NAP:
             naps.append(timeout := 3600)
         return wait(self, ready, timeout, *rest)
 

@@ -14,7 +14,7 @@ import pytest
 
 import asyncpipe
 from asyncpipe import FIFOQueue, source
-from asyncpipe._engine._lockfree import Budget, Tap
+from asyncpipe._engine.buffer import IteratorBuffer, MemoryBudget
 
 from ..helpers import until
 from ..pipeline.support import read, state_after
@@ -253,7 +253,7 @@ def test_a_drain_from_within_a_refill_leaves_no_gap():
                 tap.end()
             yield number
 
-    tap, got = Tap(Budget(10**9), 2, numbers()), []
+    tap, got = IteratorBuffer(MemoryBudget(10**9), 2, numbers()), []
     while tap.has_news() and not tap.has_ended():
         got += tap.take_up_to(50)
     assert got == list(range(len(got)))

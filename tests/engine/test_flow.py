@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from asyncpipe import FIFOQueue, ThreadExecutor, merge, source
-from asyncpipe._engine._lockfree import Tap
+from asyncpipe._engine.buffer import IteratorBuffer
 
 from ..helpers import until
 
@@ -21,12 +21,14 @@ async def until_at_rest(run):
     root = run._engine._last.output
 
     def outlets(stream):
-        yield from filter(None, [stream.outlet])
+        yield from filter(None, [stream.buffer])
         for each in tuple(stream.upstream):
             yield from outlets(each)
 
     await until(
-        lambda: all(outlet.writable for outlet in outlets(root) if not isinstance(outlet, Tap))
+        lambda: all(
+            outlet.writable for outlet in outlets(root) if not isinstance(outlet, IteratorBuffer)
+        )
     )
 
 

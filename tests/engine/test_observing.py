@@ -8,7 +8,7 @@ import anyio
 import pytest
 
 from asyncpipe import source
-from asyncpipe._engine import _watchdog
+from asyncpipe._engine import monitoring
 
 from ..helpers import until
 
@@ -89,7 +89,7 @@ async def test_a_trace_has_a_span_for_each_slow_call(tmp_path):
 
 @pytest.mark.parametrize("concurrency", [1, 2])
 async def test_a_long_wait_is_warned_of_once(concurrency, caplog, monkeypatch):
-    monkeypatch.setattr(_watchdog, "_LONG_WAIT", 0.0)
+    monkeypatch.setattr(monitoring, "_LONG_WAIT", 0.0)
     entered, gate = threading.Event(), threading.Event()
 
     def stuck(x):

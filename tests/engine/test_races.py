@@ -11,8 +11,8 @@ import anyio
 import pytest
 
 import asyncpipe
-from asyncpipe._engine._lockfree import Handoff
-from asyncpipe._engine._output import Output
+from asyncpipe._engine.buffer import StageBuffer
+from asyncpipe._engine.output import StageOutput
 from asyncpipe._waiting import in_anyio_scope
 
 from ..helpers import notes, until
@@ -129,7 +129,7 @@ async def test_a_process_stage_does_not_hold_a_whole_batch_back_for_the_next_one
 
 
 async def test_an_error_just_after_a_batch_falls_due_is_not_taken_for_the_end(monkeypatch):
-    is_due, wait_for_item = threading.Event(), Handoff.wait_for_item
+    is_due, wait_for_item = threading.Event(), StageBuffer.wait_for_item
 
     async def lose_the_race(self, timeout=None, *args, **options):
         more = await wait_for_item(self, timeout, *args)
@@ -143,7 +143,7 @@ async def test_an_error_just_after_a_batch_falls_due_is_not_taken_for_the_end(mo
         is_due.wait()
         raise KeyError("source")
 
-    monkeypatch.setattr(Handoff, "wait_for_item", lose_the_race)
+    monkeypatch.setattr(StageBuffer, "wait_for_item", lose_the_race)
     with pytest.raises(KeyError):
         await asyncpipe.source(numbers).batch(2, max_wait=0, drop_remainder=True).to_list()
 
@@ -204,10 +204,10 @@ async def test_an_error_is_logged_though_a_background_run_is_cancelled_as_it_ope
 
 
 async def test_cancelling_a_run_while_a_take_is_stopping_its_input_raises_no_error(monkeypatch):
-    is_stopping, release, cut_off = threading.Event(), threading.Event(), Output._on_stop
+    is_stopping, release, cut_off = threading.Event(), threading.Event(), StageOutput._on_stop
 
     def cut_off_late(stream):
-        if stream.site.node.name == "abs":
+        if stream.scope.node.name == "abs":
             is_stopping.set()
             release.wait()
         cut_off(stream)
@@ -219,7 +219,7 @@ async def test_cancelling_a_run_while_a_take_is_stopping_its_input_raises_no_err
         finally:
             release.set()
 
-    monkeypatch.setattr(Output, "_on_stop", cut_off_late)
+    monkeypatch.setattr(StageOutput, "_on_stop", cut_off_late)
     with anyio.CancelScope() as scope:
         async with asyncpipe.source(numbers).map(abs).take(1).open():
             await until(is_stopping.is_set)

@@ -15,7 +15,7 @@ import anyio
 import pytest
 
 from asyncpipe import FIFOQueue, source
-from asyncpipe._engine import _engine
+from asyncpipe._engine import engine
 
 from ..helpers import notes, until, until_thread_ends
 
@@ -175,7 +175,7 @@ async def test_outside_cancellation_stops_the_stages(background):
 
 @pytest.mark.parametrize("options", [{}, {"concurrency": 2}, {"timeout": 600}], ids=str)
 async def test_a_stuck_thread_is_named_and_abandoned(options, caplog, monkeypatch):
-    monkeypatch.setattr(_engine, "GRACE", 0.05)
+    monkeypatch.setattr(engine, "GRACE", 0.05)
     entered, release = threading.Event(), threading.Event()
 
     def stuck(x):

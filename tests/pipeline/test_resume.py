@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from asyncpipe import CheckpointError, FIFOQueue, merge, read_lines, source
-from asyncpipe._engine import positions
+from asyncpipe._engine import output
 
 
 async def state_after(pipe, count, **options):
@@ -104,7 +104,7 @@ async def test_a_state_from_just_before_an_error_gives_each_item_once(delivered)
     ],
 )
 async def test_an_item_held_for_long_does_not_spoil_the_state(hold, monkeypatch):
-    monkeypatch.setattr(positions, "_FAR_BEHIND", 5)
+    monkeypatch.setattr(output, "_FAR_BEHIND", 5)
     pipe = hold(source(range(90)).filter(lambda x: x % 3).shuffle(3, seed=0))
     async with pipe.open(epoch=0) as run:
         steps = [(item, run.state_dict()) async for item in run]

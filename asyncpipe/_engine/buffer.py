@@ -1,7 +1,7 @@
-"""The closable queue between two stages of a pipeline.
+"""The bounded queue between two stages, and the memory budget that all such queues share.
 
-A `Queue` takes a lock and keeps its waiters in line on every call. A pipeline needs neither, so
-here an item costs one deque operation at each end, and all else happens once per chunk: waking
+A public `Queue` takes a lock and keeps its waiters in line on every call. A pipeline needs neither,
+so here an item costs one deque operation at each end. All else happens once for many items: waking
 the other side, reading the clock, weighing an item.
 """
 
@@ -14,9 +14,8 @@ from operator import length_hint
 from threading import RLock, get_ident
 from typing import Any
 
-from ..._waiting import Waiter, WaitQueue, clock, new_waiter
-from .._weighing import weigh
-from ._budget import Budget
+from .._waiting import Waiter, WaitQueue, clock, new_waiter
+from .free_threading import IS_FREE_THREADED, atomic
 
 _READ_AHEAD = 0.008  # seconds of work that a queue of no fixed capacity holds
 _MOST_ITEMS = 16384
@@ -31,13 +30,38 @@ _MOST_UNCHECKED = 64
 _FAST = 4000
 _NAP = 0.004
 
-_TAPPED = 256
-_MOST_TAPPED = 2048
+_FIRST_FILL = 256
+_LARGEST_FILL = 2048
 
 
-class Handoff:
-    """Holds `least` items, or a few milliseconds' worth if that is more and it is not `fixed`.
+_DEEPEST = 4
+_MOST_FIELDS = 64
+_SAMPLED = 4  # how many elements stand for a long list
 
+
+class MemoryBudget:
+    """A run's `max_buffer_bytes`. If the claims add up to more, each gets the same fraction."""
+
+    def __init__(self, total: float) -> None:
+        self._total = total
+        self._claims: dict[object, float] = {}
+
+    @atomic
+    def claim(self, owner: object, size: float) -> float:
+        """Replace `owner`'s claim, and return the fraction of it that is granted."""
+        self._claims[owner] = size
+        claimed = sum(self._claims.values())
+        return 1.0 if claimed <= self._total else self._total / claimed
+
+    @atomic
+    def release(self, owner: object) -> None:
+        self._claims.pop(owner, None)
+
+
+class StageBuffer:
+    """The closable queue between two stages, which bounds how far the first runs ahead.
+
+    It holds `least` items, or a few milliseconds' worth if that is more and it is not `fixed`.
     `budget` lowers the capacity for large items, down to one. An item can be read as soon as it
     is put. Writers store first and wait afterwards, so they never sit on a finished item.
     """
@@ -56,7 +80,12 @@ class Handoff:
     _tickets: Iterator[bool] | None = None  # each item of a burst uses one up
 
     def __init__(
-        self, budget: Budget, least: int, *, fixed: bool = False, writable: WaitQueue | None = None
+        self,
+        budget: MemoryBudget,
+        least: int,
+        *,
+        fixed: bool = False,
+        writable: WaitQueue | None = None,
     ) -> None:
         self.items: deque[Any] = deque()
         self._taken = 0  # but for those of bursts
@@ -71,6 +100,7 @@ class Handoff:
         self._born = clock()
 
     @property
+    @atomic
     def taken(self) -> int:
         if (tickets := self._tickets) is None:
             return self._taken
@@ -147,6 +177,7 @@ class Handoff:
     async def wait_for_room(self) -> None:
         await self.writable.wait(lambda: len(self.items) <= self.low or self.closed)
 
+    @atomic
     def take(self) -> Any:
         """Return the next item, or raise `IndexError` if there is none yet."""
         item = self.items.popleft()
@@ -155,6 +186,7 @@ class Handoff:
             self.writable.wake_all()  # a writer that is woken may have nothing more to put
         return item
 
+    @atomic
     def take_up_to(self, count: int) -> list[Any]:
         items: list[Any] = []
         try:  # noqa: SIM105 (`suppress` costs more than the rest)
@@ -168,11 +200,14 @@ class Handoff:
 
     def burst(self, count: int) -> Iterator[Any]:
         """`take` so many, lazily and without a call of Python's. It wakes no writer."""
+        if IS_FREE_THREADED:  # where taking an item and counting it would be two steps
+            return iter(())
         tickets = repeat(True, sys.maxsize)
         if self._tickets is None:
             self._tickets = tickets
         return compress(map(deque.popleft, repeat(self.items, count)), self._tickets)
 
+    @atomic
     def give_back(self, item: Any) -> None:
         """Undo the last `take`."""
         self.items.appendleft(item)
@@ -264,14 +299,14 @@ class Handoff:
         self._budget.release(self)
 
 
-class Tap(Handoff):
-    """A queue that its readers fill, from an iterator that can neither block nor fail."""
+class IteratorBuffer(StageBuffer):
+    """A buffer that its readers fill themselves, from an iterator that cannot block or fail."""
 
-    def __init__(self, budget: Budget, least: int, source: Iterator[Any]) -> None:
+    def __init__(self, budget: MemoryBudget, least: int, source: Iterator[Any]) -> None:
         super().__init__(budget, least)
         self._source = source
-        self.items += islice(source, _TAPPED)
-        self.closed = len(self.items) < _TAPPED
+        self.items += islice(source, _FIRST_FILL)
+        self.closed = len(self.items) < _FIRST_FILL
         if not self.closed:
             self._lock = RLock()
 
@@ -296,7 +331,7 @@ class Tap(Handoff):
     def _top_up(self) -> None:
         """Keep as many at hand as a reader could want, going by how many it has taken."""
         with self._lock:
-            wanted = max(_TAPPED, 2 * self.least, min(self.taken, _MOST_TAPPED))
+            wanted = max(_FIRST_FILL, 2 * self.least, min(self.taken, _LARGEST_FILL))
             if 2 * len(self.items) <= wanted:
                 source = self._source
                 self.items += (added := list(islice(source, wanted)))
@@ -304,3 +339,34 @@ class Tap(Handoff):
                     self.items.clear()
                 if self._aborted or len(added) < wanted:
                     self.close()
+
+
+def weigh(item: Any, depth: int = _DEEPEST) -> float:
+    """Estimate, in about a microsecond, the memory behind an item. It never fails."""
+    kind = type(item)
+    if kind is int or kind is float or item is None:
+        return 32
+    if kind is bytes or kind is str:
+        return len(item) + 48
+    try:
+        return _weigh_object(item, depth - 1)
+    except Exception:  # a property of the user's, or a container that changed under us
+        return 64
+
+
+def _weigh_object(item: Any, depth: int) -> float:
+    if depth < 0:
+        return 64
+    if isinstance(item, list):
+        sample = item[:: max(1, len(item) // _SAMPLED)]
+        return 64 + len(item) * sum([weigh(each, depth) for each in sample]) / max(1, len(sample))
+    if isinstance(item, dict | tuple | set):
+        fields = list(islice(item.values() if isinstance(item, dict) else item, _MOST_FIELDS))
+        return 64 + len(item) * sum([weigh(each, depth) for each in fields]) / max(1, len(fields))
+    if isinstance(size := getattr(item, "nbytes", None), int | float):  # arrays and tensors
+        return size + 128
+    if hasattr(item, "getbands"):  # a Pillow image keeps its pixels out of Python's sight
+        return int(item.width * item.height * len(item.getbands()))
+    if (attributes := getattr(item, "__dict__", None)) is None:
+        attributes = {name: getattr(item, name, None) for name in getattr(item, "__slots__", ())}
+    return sys.getsizeof(item) + (_weigh_object(attributes, depth) if attributes else 0)

@@ -1,4 +1,4 @@
-"""The workers of a concurrent map: who takes which input, and when there are more of them."""
+"""The workers of a concurrent map: which takes which input, and how many of them there are."""
 
 import contextlib
 import os
@@ -7,69 +7,82 @@ from collections import deque
 from collections.abc import Callable, Coroutine
 from typing import Any
 
-from ..._waiting import WaitQueue, block_on, clock
-from .._lockfree import Handoff, Stopwatch
-from .._output import Output
-from .._site import Site
-from .._stock import Stock
-from ..positions import Position
-from ..stage import CallOptions
-from ._results import Results
-from ._tuner import Tuner
+from .._waiting import WaitQueue, block_on, clock
+from .buffer import StageBuffer
+from .call_results import CallResults
+from .output import InMemoryOutput, StageOutput
+from .plan import StageNode, Stopwatch
+from .positions import Position
+from .scope import StageScope
+from .stage import CallOptions
 
 Work = Callable[[], Coroutine[Any, Any, None]]
 
 _STANDBY = 0.01  # how often a thread that stands by looks whether it is needed
-_TEND_EVERY = 32  # inputs; fewer leave too little past to forget
+_HOUSEKEEPING_EVERY = 32  # inputs; fewer leave too little past to forget
 
 
-class Pool:
-    """Workers are coroutines, run as tasks or in threads, and started as work appears.
+_SHORTEST_TRIAL = 0.04
+_WORTHWHILE = 1.15  # the gain that justifies twice the workers
+_SATURATED = 0.7  # the busy share below which more workers cannot help
+_FIRST_REST = 0.5
+_LONGEST_REST = 30.0
 
-    The outlet's capacity is the window: it bounds the inputs that have been admitted and whose
-    outputs have not been read. Inputs are admitted many at a time, but workers take them from
-    `ready` one by one, so a slow call holds up no other.
+
+class WorkerPool:
+    """The long-lived tasks or threads that make a map's calls, between two buffers.
+
+    Workers are coroutines either way, and are started as work appears. The capacity of `outputs`
+    is the window: it bounds the inputs that have been admitted and whose outputs have not been
+    read. Inputs are admitted many at a time, but workers take them from `ready` one by one, so a
+    slow call holds up no other.
     """
 
     def __init__(
-        self, site: Site, source: Output | Stock, calls: CallOptions, saved: Position
+        self,
+        scope: StageScope,
+        source: StageOutput | InMemoryOutput,
+        calls: CallOptions,
+        saved: Position,
     ) -> None:
         self.chunk = 1  # how many inputs a worker takes at once
         self.last_caller: object = None
         self._workers = self._standing_by = 0
         self._has_lookout = False
-        self._tuner: Tuner | None = None
+        self._tuner: ConcurrencyTuner | None = None
         self._work: Work | None = None
-        self.site = site
+        self.scope = scope
         self.calls = calls
-        self.on_loop = site.node.has_tasks
-        self.limit = site.node.concurrency
-        self.inlet = source.buffered(self.limit if self.limit > 2 else 2)
+        self.on_loop = scope.node.has_tasks
+        self.limit = scope.node.concurrency
+        self.inputs = source.buffered(self.limit if self.limit > 2 else 2)
         # One idle worker is the lookout, for an input and for room in the window. It wakes the
         # others, so that a whole wave of them costs one wake-up from another thread.
-        self._news = self.inlet.readable
+        self._news = self.inputs.readable
         self._spare = WaitQueue()
-        self.outlet = Handoff(
-            site.commons.budget,
+        self.outputs = StageBuffer(
+            scope.run.budget,
             calls.window or 2 * self.limit,
             fixed=calls.window is not None,
             writable=self._news,
         )
-        self.results = Results(site, calls, saved, source, self.outlet, self._review)
+        self.results = CallResults(scope, calls, saved, source, self.outputs, self._review)
         self.ready: deque[tuple[int, Any]] = deque()
         self._admitted = source.first
         if not self.on_loop:
             self._relieved = WaitQueue()
             self._gathering = threading.Lock()
         if calls.concurrency is None:
-            self._tuner = site.node.keep(Tuner, lambda: Tuner(site.node, self.most_workers()))
+            self._tuner = scope.node.keep(
+                ConcurrencyTuner, lambda: ConcurrencyTuner(scope.node, self.most_workers())
+            )
 
     def start(self, work: Work) -> None:
         """Each worker runs `work`, which must keep the node's clock of `calls` running."""
         self._work = work
-        self.site.life.at_stop(self._discard)
+        self.scope.at_stop(self._discard)
         # Tasks that begin together also wake their reader together.
-        self._hire(min(self.limit, len(self.inlet.items) or 1) if self.on_loop else 1)
+        self._hire(min(self.limit, len(self.inputs.items) or 1) if self.on_loop else 1)
 
     def most_workers(self) -> int:
         if self.calls.concurrency is not None:
@@ -81,11 +94,11 @@ class Pool:
 
     def resize(self, limit: int, chunk: int) -> None:
         self.limit, self.chunk = limit, chunk
-        self.inlet.least = max(self.inlet.least, limit * chunk)
+        self.inputs.least = max(self.inputs.least, limit * chunk)
         if self.calls.window is None:
-            self.outlet.least = 2 * limit * chunk
-            if not self.outlet.item_bytes:  # no output has been reviewed yet
-                self.outlet.capacity = self.outlet.least
+            self.outputs.least = 2 * limit * chunk
+            if not self.outputs.item_bytes:  # no output has been reviewed yet
+                self.outputs.capacity = self.outputs.least
 
     def refill(self) -> bool:
         """Admit to `ready` what the window has room for. Return whether that was anything."""
@@ -96,8 +109,11 @@ class Pool:
             self.ready += enumerate(self._admit(count), first)
             if self.limit > 1:
                 self._recruit(len(self.ready) - 1)
-        if first // _TEND_EVERY != self._admitted // _TEND_EVERY or self.site.trace:
-            self.site.commons.tend(self.on_loop)
+        if (
+            first // _HOUSEKEEPING_EVERY != self._admitted // _HOUSEKEEPING_EVERY
+            or self.scope.trace
+        ):
+            self.scope.run.keep_house(self.on_loop)
         return True
 
     def post_lookout(self) -> None:
@@ -111,8 +127,8 @@ class Pool:
 
         It takes those that are there, up to `chunk`, and then waits for a whole `multiple`.
         """
-        node, inlet = self.site.node, self.inlet
-        self.site.commons.tend(False)
+        node, inputs = self.scope.node, self.inputs
+        self.scope.run.keep_house(False)
         self._news.wake_one()  # whoever is gathering may have looked just before our last publish
         with Stopwatch().instead_of(node.calls):
             self._gathering.acquire()
@@ -121,18 +137,18 @@ class Pool:
                 if not await self.rest():
                     return None
             # The last inputs are shared out, or one worker could take all of a short pass.
-            share = max(1, len(inlet.items) // self.limit) if inlet.closed else room
+            share = max(1, len(inputs.items) // self.limit) if inputs.closed else room
             count = min(self.chunk, room, share)
             # Whole batches go at once, and do not wait for the start of the next to fill up.
             with self.results.lock:
                 first, items = self._admitted, self._admit(count - count % multiple or count)
             while (missing := -len(items) % multiple) and not self._is_over():
-                inlet.want()
+                inputs.want()
                 with node.starved.instead_of(node.calls):
-                    await self._news.wait(lambda: inlet.items or self._is_over())
+                    await self._news.wait(lambda: inputs.items or self._is_over())
                 with self.results.lock:
                     items += self._admit(missing)
-            self.site.life.check()
+            self.scope.check()
             with self.results.lock:
                 self._recruit(max(1, self._room() // self.chunk))
             return first, items
@@ -141,17 +157,17 @@ class Pool:
 
     async def rest(self) -> bool:
         """Wait until there may be work. Return false if this worker should end instead."""
-        node, lock = self.site.node, self.results.lock
+        node, lock = self.scope.node, self.results.lock
         if not self._has_news():
-            with (node.blocked if self.inlet.items else node.starved).instead_of(node.calls):
+            with (node.blocked if self.inputs.items else node.starved).instead_of(node.calls):
                 await self._wait_for_news()
         with lock:
             if self._workers <= self.limit and not self._is_over():
                 self.post_lookout()
                 return True
             self._workers -= 1
-            if not self._workers and self.inlet.has_ended():
-                self.results.finish(self.inlet.error)
+            if not self._workers and self.inputs.has_ended():
+                self.results.finish(self.inputs.error)
         if self._workers:
             self._news.wake_all()
             self._wake_the_rest()
@@ -159,7 +175,7 @@ class Pool:
 
     async def stand_by(self, pace: float) -> None:
         """Leave the work to the other threads while they settle an input every `pace` seconds."""
-        node, results = self.site.node, self.results
+        node, results = self.scope.node, self.results
         with results.lock:
             if self._standing_by + 1 >= self._workers:
                 return
@@ -186,8 +202,8 @@ class Pool:
     def _look_out(self) -> bool:
         if self._has_news():
             return True
-        if self._unread() < self.outlet.capacity:
-            self.inlet.want()
+        if self._unread() < self.outputs.capacity:
+            self.inputs.want()
         return False
 
     def _has_news(self) -> bool:
@@ -195,26 +211,28 @@ class Pool:
 
     def _room(self) -> int:
         """How many inputs could be admitted now."""
-        waiting = len(self.inlet.items)
-        if not waiting or self._admitted > self.results.unwanted or self.outlet.closed:
+        waiting = len(self.inputs.items)
+        if not waiting or self._admitted > self.results.unwanted or self.outputs.closed:
             return 0
-        room = self.outlet.capacity - self._unread()
+        room = self.outputs.capacity - self._unread()
         return waiting if waiting < room else room if room > 0 else 0
 
     def _unread(self) -> int:
         """How much of the window is taken. An output that is being published counts twice."""
-        return self._admitted - self.results.settled + len(self.outlet.items)
+        return self._admitted - self.results.settled + len(self.outputs.items)
 
     def _admit(self, count: int) -> list[Any]:
         """Call it with the lock held."""
-        first, items = self._admitted, self.inlet.take_up_to(count)
+        first, items = self._admitted, self.inputs.take_up_to(count)
         self._admitted += len(items)
         if not self.calls.ordered:
             self.results.running.update(range(first, self._admitted))
         return items
 
     def _is_over(self) -> bool:
-        return self.outlet.closed or (self.inlet.closed and not self.inlet.items and not self.ready)
+        return self.outputs.closed or (
+            self.inputs.closed and not self.inputs.items and not self.ready
+        )
 
     def _review(self, output: Any) -> None:
         with self.results.lock:
@@ -222,17 +240,17 @@ class Pool:
                 limit = self._tuner.observe(self, self.results.settled, self.chunk)
                 if limit != self.limit:
                     self.resize(limit, self.chunk)
-            self.outlet.review(output, of_workers=True)
-            if self.ready and self._unread() > self.outlet.capacity + 1:
+            self.outputs.review(output, of_workers=True)
+            if self.ready and self._unread() > self.outputs.capacity + 1:
                 self._give_back()
 
     def _give_back(self) -> None:
         """If the window has shrunk, as items grew large or slow, undo admissions not yet begun."""
         with contextlib.suppress(IndexError):
-            while self._unread() > self.outlet.capacity + 1 and not self.outlet.closed:
+            while self._unread() > self.outputs.capacity + 1 and not self.outputs.closed:
                 self._admitted, item = self.ready.pop()
                 self.results.running.discard(self._admitted)
-                self.inlet.give_back(item)
+                self.inputs.give_back(item)
 
     def _recruit(self, wanted: int) -> None:
         while wanted > 0 and (self._spare.wake_one() or self._news.wake_one()):
@@ -245,9 +263,9 @@ class Pool:
             for _ in range(count):
                 self._workers += 1
                 if self.on_loop:
-                    self.site.life.start_task(work)
+                    self.scope.start_task(work)
                 else:
-                    self.site.life.start_thread(lambda: block_on(work()))
+                    self.scope.start_thread(lambda: block_on(work()))
 
     def _wake_the_rest(self) -> None:
         self._spare.wake_all()
@@ -260,3 +278,51 @@ class Pool:
             self.results.discard()
             self._work = None
         self._wake_the_rest()
+
+
+class ConcurrencyTuner:
+    """`concurrency="auto"`: doubles the workers while that pays, and goes back when it does not.
+
+    It outlives a pass, so each epoch starts at what the last one found.
+    """
+
+    def __init__(self, node: StageNode, most: int) -> None:
+        self._node = node
+        self._most = most
+        node.added_workers = Stopwatch()
+        self._pool: object = None
+        self._before: tuple[int, float] | None = None  # in a trial: the limit and rate to beat
+        self._rest, self._rested_at = _FIRST_REST, 0.0
+        self._is_settling = False
+
+    def observe(self, pool: object, settled: int, chunk: int) -> int:
+        """Look at how many inputs a pass's pool has settled, and return its new limit."""
+        now, limit = clock(), self._node.concurrency
+        if pool is not self._pool:
+            self._pool = pool
+            self._restart(settled, now, settling=False)
+        done, elapsed = settled - self._settled, now - self._began
+        if self._is_settling:  # calls that began under the old limit say nothing of the new
+            if done >= limit * chunk:
+                self._restart(settled, now, settling=False)
+        elif elapsed >= _SHORTEST_TRIAL and done >= 2 * limit * chunk:
+            busy = (self._node.calls.read(now) - self._busy) / (elapsed * limit)
+            change = self._decide(limit, done / elapsed, busy, now) - limit
+            self._node.added_workers.change(change)
+            self._restart(settled, now, settling=bool(change))
+        return self._node.concurrency
+
+    def _decide(self, limit: int, rate: float, busy: float, now: float) -> int:
+        before, self._before = self._before, None
+        if before is not None and rate < before[1] * _WORTHWHILE:
+            self._rested_at = now + self._rest
+            self._rest = min(2 * self._rest, _LONGEST_REST)
+            return before[0]
+        if busy < _SATURATED or limit == self._most or now < self._rested_at:
+            return limit
+        self._before = limit, rate
+        return min(2 * limit, self._most)
+
+    def _restart(self, settled: int, now: float, settling: bool) -> None:
+        self._began, self._settled, self._busy = now, settled, self._node.calls.read(now)
+        self._is_settling = settling

@@ -8,8 +8,8 @@ from collections import deque
 from .._waiting import WaitQueue, block_on, clock
 
 
-class Trace:
-    """Spans in Chrome's trace format. After each write the file is whole and valid."""
+class TraceFile:
+    """Writes the calls of a run in Chrome's trace format. The file is valid after each write."""
 
     _END = b"\n]}\n"
 

@@ -1,18 +1,26 @@
-"""Turns the engine's counts and clocks into shares of time, and finds the bottleneck."""
+"""What a live run says about itself: its statistics, and a warning when it seems to hang."""
 
 from __future__ import annotations
 
+import logging
+from collections.abc import Callable
 from dataclasses import dataclass
 
-from ._lockfree import Stopwatch
-from ._output import Output
-from ._plan import StageNode
+from .._coordination import WorkGroup
+from .._waiting import clock
+from .output import StageOutput
+from .plan import StageNode, Stopwatch
+
+logger = logging.getLogger("asyncpipe")
+
+_LONG_WAIT = 60.0
 
 
 @dataclass(frozen=True)
 class StageStatistics:
-    """`busy`, `starved` (of input) and `blocked` (on output) are shares of time that add up to 1.
+    """What one stage has done so far, and how it has spent its time.
 
+    `busy`, `starved` (of input) and `blocked` (on output) are shares of time that add up to 1.
     `items` counts outputs, including those read ahead.
     """
 
@@ -27,7 +35,10 @@ class StageStatistics:
 
 @dataclass(frozen=True)
 class Statistics:
-    """`bottleneck` names the busiest stage, or is `None` if the consumer is busier still."""
+    """What each stage of a run has done so far. `print` it for a table.
+
+    `bottleneck` names the busiest stage, or is `None` if the consumer is busier still.
+    """
 
     stages: list[StageStatistics]
     bottleneck: str | None
@@ -50,7 +61,7 @@ class Statistics:
 
 
 def measure(
-    nodes: list[StageNode], last: Output, began: float, now: float, consumer_waits: Stopwatch
+    nodes: list[StageNode], last: StageOutput, began: float, now: float, consumer_waits: Stopwatch
 ) -> Statistics:
     elapsed = max(now - began, 1e-9)
     stages: dict[StageNode, StageStatistics] = {}
@@ -110,18 +121,67 @@ def _as_one(copies: list[StageStatistics], node: StageNode) -> StageStatistics:
     )
 
 
-def waiting_for(output: Output) -> StageNode:
+def waiting_for(output: StageOutput) -> StageNode:
     """Find the stage that is keeping the reader of `output` waiting."""
-    if not output.site.node.calls.running:
-        for each in tuple(output.upstream):
-            if not each.site.is_nested and _waits_for(output, each):
+    if not output.scope.node.calls.running:
+        for each in output.upstream.copy():
+            if not each.scope.owner and _waits_for(output, each):
                 return waiting_for(each)
-    return output.site.node
+    return output.scope.node
 
 
-def _waits_for(reader: Output, output: Output) -> bool:
-    if output.outlet is not None:
-        return bool(reader.site.node.starved.running and not output.outlet.items)
+def _waits_for(reader: StageOutput, output: StageOutput) -> bool:
+    if output.buffer is not None:
+        return bool(reader.scope.node.starved.running and not output.buffer.items)
     # A stage that gave its input away as a chunk is at work while that input is.
-    is_running = output.maker is not None and output.maker.is_running()
-    return is_running or any(_waits_for(output, each) for each in tuple(output.upstream))
+    is_running = output.driver is not None and output.driver.is_running()
+    return is_running or any(_waits_for(output, each) for each in output.upstream.copy())
+
+
+class Watchdog:
+    """Logs which stage the consumer is waiting for, once that has gone on for a minute.
+
+    It sets one timer a minute at most, and none while it has nothing new to say.
+    """
+
+    def __init__(self, group: WorkGroup, output: StageOutput, consumer_waits: Stopwatch) -> None:
+        self._group = group
+        self.output = output
+        self._consumer_waits = consumer_waits
+        self._is_set = self._is_over = False
+        self._since = 0.0
+        self._for_index = self._warned_of = -1
+        self._cancel_timer: Callable[[], None] | None = None
+
+    def begin_wait(self, index: int) -> None:
+        """From any thread, say that the consumer waits for the item at `index`."""
+        if index != self._for_index or self._consumer_waits.running == 1:
+            self._for_index, self._since = index, clock()
+        if not self._is_set and index != self._warned_of:
+            self._is_set = True
+            self._group.on_loop(self._set_timer)
+
+    def stop(self) -> None:
+        self._is_over = True
+        if self._cancel_timer is not None:
+            self._cancel_timer()
+
+    def _set_timer(self) -> None:
+        if not self._is_over and self._group.is_open:
+            if self._cancel_timer is not None:  # if two threads have asked at once
+                self._cancel_timer()
+            self._timed = self._since
+            delay = max(0.0, self._since + _LONG_WAIT - clock())
+            self._cancel_timer = self._group.group.call_later(delay, self._look)
+
+    def _look(self) -> None:
+        self._is_set, self._cancel_timer = False, None
+        if not self._consumer_waits.running or self._for_index == self._warned_of:
+            return
+        if self._since == self._timed:
+            self._warned_of = self._for_index
+            name = waiting_for(self.output).name
+            logger.warning("the consumer has waited %.0f s for stage %r", _LONG_WAIT, name)
+        else:
+            self._is_set = True
+            self._set_timer()

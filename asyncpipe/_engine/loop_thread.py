@@ -11,13 +11,16 @@ import anyio
 
 from .._coordination import context_for_thread
 from .._waiting import ThreadWaiter, Waiter, WaitQueue, current_backend, uninterrupted
-from ._engine import GRACE, Engine
+from .engine import GRACE, Engine
 
 logger = logging.getLogger("asyncpipe")
 
 
 class LoopThread:
-    """Is entered in the engine's place. With `ThreadWaiter`, it blocks and never suspends."""
+    """A thread with an event loop that runs an `Engine`, for callers without a loop to spare.
+
+    It is entered and left in the engine's place. With `ThreadWaiter`, that simply blocks.
+    """
 
     def __init__(self, engine: Engine, waiter_type: Callable[[], Waiter]) -> None:
         self._engine = engine
@@ -53,6 +56,8 @@ class LoopThread:
 
     @uninterrupted
     async def _leave(self, interrupted: bool) -> None:
+        if self._engine.is_forked():
+            return
         self._interrupted, self._leaving = interrupted, True
         self._changed.wake_all()
         blocks = self._waiter_type is ThreadWaiter

@@ -3,20 +3,12 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any
 
-from ..._errors import show
-from .._plan import StageNode
-from .._weighing import weigh
-from ..randomness import generator_for
-from ..stage import FusedBatch, FusedCall, FusedFailure
-
-
-class Follower(NamedTuple):
-    """A later stage whose work the job includes."""
-
-    node: StageNode
-    step: FusedCall
+from .._errors import show
+from .buffer import weigh
+from .randomness import generator_for
+from .stage import FusedBatch, FusedFailure
 
 
 class Spared:
@@ -24,8 +16,8 @@ class Spared:
 
 
 @dataclass(frozen=True)
-class Job:
-    """It is sent to each worker once."""
+class ChunkJob:
+    """The function that an executor runs on each chunk of items. It is sent to each worker once."""
 
     fns: tuple[Callable[..., Any], ...]
     collate: Callable[[list[Any]], Any] | None

@@ -3,15 +3,15 @@
 import math
 from collections import deque
 
-from ..._waiting import StopToken, WaitQueue, now
-from .._site import Site
+from .._waiting import StopToken, WaitQueue, now
+from .scope import StageScope
 
 _TIMER_STEP = 0.002  # how late a loop's timer may be
 
 
-async def pace(site: Site, rate: float) -> None:
+async def pace(scope: StageScope, rate: float) -> None:
     """Wait for the turn of a call."""
-    await site.share(_Pacer, lambda: _Pacer(1 / rate)).wait(site.life)
+    await scope.share(_Pacer, lambda: _Pacer(1 / rate)).wait(scope)
 
 
 class _Pacer:
@@ -26,15 +26,15 @@ class _Pacer:
         self._due = -math.inf
         self._line: deque[WaitQueue] = deque()
 
-    async def wait(self, life: StopToken) -> None:
+    async def wait(self, scope: StopToken) -> None:
         line, me = self._line, WaitQueue()
         line.append(me)
         try:
             slack = self._slack if line[0] is not me or self._due > now() else 0.0
             await me.wait(lambda: line[0] is me)
             if (pause := self._due - now()) > 0:
-                await life.stopping.wait(lambda: life.stopped, pause)
-            life.check()
+                await scope.stopping.wait(lambda: scope.stopped, pause)
+            scope.check()
             self._due = max(self._due, now() - slack) + self._interval
         finally:
             line.remove(me)

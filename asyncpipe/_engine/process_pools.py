@@ -12,7 +12,7 @@ _PATIENCE = 2.0  # seconds for calls that nobody wants any more, before warm wor
 
 
 class ProcessPools:
-    """A pool for each stage, which the copies of that stage in a rank's parts share.
+    """The process pool of each stage, which the copies of that stage in a rank's parts share.
 
     If it `keeps_warm`, a pool outlasts its run, and serves the stage of that name in the next.
     """
