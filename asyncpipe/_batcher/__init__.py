@@ -1,5 +1,5 @@
 """Dynamic batching for services."""
 
-from ._batcher import Batcher
+from .batcher import Batcher
 
 __all__ = ["Batcher"]

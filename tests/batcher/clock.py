@@ -24,8 +24,7 @@ def run_on_virtual_time(backend, main):
     loop = asyncio.SelectorEventLoop(selector := JumpingSelector())
     loop.time = lambda: selector.now
     with (
-        mock.patch("asyncpipe._batcher._batcher.clock", loop.time),
-        mock.patch("asyncpipe._batcher._worker.clock", loop.time),
+        mock.patch("asyncpipe._batcher.batcher.clock", loop.time),
         asyncio.Runner(loop_factory=lambda: loop) as runner,
     ):
         return runner.run(main())

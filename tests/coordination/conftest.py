@@ -1,6 +1,6 @@
 import pytest
 
-from asyncpipe._batcher import _batcher
+from asyncpipe._batcher import batcher
 from asyncpipe._coordination import _coordinator, _on_asyncio
 from asyncpipe._engine import engine
 
@@ -12,7 +12,7 @@ def impatient(monkeypatch):
         (engine, "GRACE"),
         (engine, "_INTERRUPTED_GRACE"),
         (_coordinator, "_INTERRUPTED_GRACE"),
-        (_batcher, "_CLEANUP_SECONDS"),
+        (batcher, "_CLEANUP_SECONDS"),
         (_on_asyncio, "_LEAST_CLEANUP"),
         (_on_asyncio, "_INSIST"),
     ]:

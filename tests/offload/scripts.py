@@ -47,3 +47,23 @@ def eventually(condition, seconds=30):
 def is_running(pid):
     state = subprocess.run(["ps", "-o", "stat=", "-p", str(pid)], capture_output=True, text=True)
     return state.stdout.strip()[:1] not in ("", "Z")
+
+
+FORKING = """
+import contextlib, os, signal, sys, warnings
+
+warnings.filterwarnings("ignore", ".*fork.*", DeprecationWarning)
+
+def fork():
+    if not (child := os.fork()):
+        signal.alarm(30)  # a child that hangs must not outlive the test
+    return child
+
+def reap(child):
+    assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 0
+"""
+
+
+def output_of_forking(folder, source):
+    """Run a script that may call `fork()`, and `reap(child)` to check how the child has exited."""
+    return output(folder, FORKING + textwrap.dedent(source))

@@ -14,13 +14,15 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+from .stdlib_internals import is_being_imported, wrap_imports
 
-class _Library(NamedTuple):
-    """Each function takes the module. States can be compared."""
 
-    kinds: Callable[[Any], tuple[type, ...]]
-    shared: Callable[[Any], tuple[object, ...]]
-    get_state: Callable[[Any], Any]
+class _RandomLibrary(NamedTuple):
+    """How to reach one library's random generators. Each function takes the library's module."""
+
+    types: Callable[[Any], tuple[type, ...]]
+    global_generators: Callable[[Any], tuple[object, ...]]
+    get_state: Callable[[Any], Any]  # in a form that `==` compares
     set_state: Callable[[Any, Any], object]
 
 
@@ -32,19 +34,19 @@ def _set_torch_state(torch: Any, state: list[int]) -> None:
 
 
 _LIBRARIES = {
-    "random": _Library(
+    "random": _RandomLibrary(
         lambda random: (random.Random,),
         lambda random: (random.seed.__self__,),
         lambda random: random.getstate(),
         lambda random, state: random.setstate(state),
     ),
-    "numpy.random": _Library(
+    "numpy.random": _RandomLibrary(
         lambda random: (random.Generator, random.RandomState, random.BitGenerator),
-        lambda random: (random.mtrand._rand, random.get_bit_generator()),
+        lambda random: (random.random_sample.__self__, random.get_bit_generator()),
         lambda random: pickle.dumps(random.get_state(legacy=False)),
         lambda random, state: random.set_state(pickle.loads(state)),
     ),
-    "torch": _Library(
+    "torch": _RandomLibrary(
         lambda torch: (torch.Generator,),
         lambda torch: (torch.default_generator,),
         lambda torch: torch.get_rng_state().tolist(),
@@ -53,85 +55,86 @@ _LIBRARIES = {
 }
 
 
-def _loaded() -> Iterator[tuple[str, _Library, Any]]:
+def _loaded_libraries() -> Iterator[tuple[str, _RandomLibrary, Any]]:
     for name, library in _LIBRARIES.items():
         module = sys.modules.get(name)
         spec = getattr(module, "__spec__", None)
-        if spec is not None and not getattr(spec, "_initializing", False):
+        if spec is not None and not is_being_imported(spec):
             yield name, library, module
 
 
 def generator_types() -> tuple[type, ...]:
-    return tuple(kind for _, library, module in _loaded() for kind in library.kinds(module))
+    """Return the classes of random generators, of the libraries that are loaded."""
+    return tuple(
+        kind for _, library, module in _loaded_libraries() for kind in library.types(module)
+    )
 
 
-def reduce_global(generator: object) -> tuple[Any, ...] | None:
+def reduce_global_generator(generator: object) -> tuple[Any, ...] | None:
     """If this is a library's global generator, have it unpickle as that of the other process."""
-    for name, library, module in _loaded():
-        for index, each in enumerate(library.shared(module)):
+    for name, library, module in _loaded_libraries():
+        for index, each in enumerate(library.global_generators(module)):
             if each is generator:
-                return _global, (name, index)
+                return _global_generator, (name, index)
     return None
 
 
-def _global(name: str, index: int) -> object:
-    return _LIBRARIES[name].shared(importlib.import_module(name))[index]
+def _global_generator(name: str, index: int) -> object:
+    return _LIBRARIES[name].global_generators(importlib.import_module(name))[index]
 
 
-class _Thread(threading.local):
-    guards_imports = False
+class _ImportGuard(threading.local):
+    """Whether this thread's imports are kept from seeding the global generators."""
+
+    is_on = False
 
 
-_thread = _Thread()
-_started: dict[int, object] = {}  # by process, since a fork inherits it
+_guard = _ImportGuard()
+_prepared: dict[int, object] = {}  # by process id, since a fork inherits this module
 
 # By library: the state that the last import left, and the one that was put in its place.
 _set_aside: dict[str, tuple[Any, Any]] = {}
 
-# Every import of a module that is not loaded yet passes through this function, its parents'
-# included. The public hooks say when an import begins, but not when it has ended.
-_bootstrap: Any = sys.modules["_frozen_importlib"]
-_find_and_load = _bootstrap._find_and_load
-
 
 @contextlib.contextmanager
-def own_numbers(*, reseed: bool = True) -> Iterator[None]:
+def independent_randomness(*, reseed: bool = True) -> Iterator[None]:
     """In a worker, keep what this thread imports from seeding the calls that it makes.
 
     With `reseed`, the first use in a process also drops the states that the process began with.
     """
-    if _started.setdefault(os.getpid(), mine := object()) is mine:
-        _bootstrap._find_and_load = _guarded_import
+    if _prepared.setdefault(os.getpid(), mine := object()) is mine:
+        if len(_prepared) == 1:  # a fork inherits the wrapper too
+            wrap_imports(_guarded_import)
         _set_aside.clear()
         if reseed:
-            for _, _, module in _loaded():
+            for _, _, module in _loaded_libraries():
                 module.seed()
-    _thread.guards_imports = True
+    _guard.is_on = True
     try:
         yield
     finally:
-        _thread.guards_imports = False
+        _guard.is_on = False
 
 
-def _guarded_import(name: str, *args: Any) -> Any:
-    if not _thread.guards_imports or name in sys.modules:
-        return _find_and_load(name, *args)
-    _thread.guards_imports = False
+def _guarded_import(load: Callable[..., Any], name: str, *args: Any) -> Any:
+    if not _guard.is_on or name in sys.modules:
+        return load(name, *args)
+    _guard.is_on = False
     try:
-        with _apart():
-            return _find_and_load(name, *args)
+        with _seeding_set_aside():
+            return load(name, *args)
     finally:
-        _thread.guards_imports = True
+        _guard.is_on = True
 
 
 @contextlib.contextmanager
-def _apart() -> Iterator[None]:
+def _seeding_set_aside() -> Iterator[None]:
     """Undo what an import does to the generators, for everything but the next import.
 
     One module may seed, and the next draw a table that has to be the same in every worker.
     """
     before = {}
-    for name, library, module in _loaded():
+    for name, library, module in _loaded_libraries():
         before[name] = library.get_state(module)
         if name in _set_aside and _set_aside[name][1] == before[name]:
             library.set_state(module, _set_aside[name][0])
@@ -140,7 +143,7 @@ def _apart() -> Iterator[None]:
     finally:
         # Where calls run side by side, going back would repeat what the others drew meanwhile.
         is_alone = threading.current_thread() is threading.main_thread()
-        for name, library, module in _loaded():
+        for name, library, module in _loaded_libraries():
             if (left := library.get_state(module)) != before.get(name):
                 module.seed()
                 if is_alone and name in before:

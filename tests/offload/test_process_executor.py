@@ -210,7 +210,5 @@ def test_a_pool_that_is_never_shut_down_does_not_hold_up_exit(tmp_path):
 
 
 def test_importing_the_pool_loads_nothing_heavy():
-    code = (
-        "import sys, asyncpipe._offload._submit; print({'numpy', 'cloudpickle'} & {*sys.modules})"
-    )
+    code = "import sys, asyncpipe._offload; print({'numpy', 'cloudpickle'} & {*sys.modules})"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

@@ -1,4 +1,4 @@
-"""A call, and how its caller sleeps until there is an outcome.
+"""One call of a `Batcher`, and how its caller sleeps until there is an outcome.
 
 Suspending and waking the caller is most of what a call costs. So a task of the workers' own loop
 sleeps on the call itself, with no future or waiter beside it.
@@ -23,16 +23,16 @@ FAILED: Final = "failed"
 WITHDRAWN: Final = "withdrawn"
 
 
-class Call:
+class BatcherCall:
     """One item on its way from a caller to the function, and its outcome on the way back."""
 
-    __slots__ = ("arrived", "cost", "item", "lane", "outcome", "priority", "state")
+    __slots__ = ("arrived", "cost", "item", "key_queue", "outcome", "priority", "state")
 
     item: Any
     priority: float
     cost: float
     arrived: float
-    lane: Any
+    key_queue: Any
     state: str
     outcome: Any  # the result, or else the error and the traceback that it came with
 
@@ -41,6 +41,7 @@ class Call:
         raise NotImplementedError
 
     def raise_error(self) -> NoReturn:
+        """In the caller, raise the error of a call that has `FAILED`."""
         # A batch's callers share its error. Each starts from the function's own traceback.
         try:
             raise self.outcome[0].with_traceback(self.outcome[1])
@@ -52,7 +53,7 @@ class Call:
         self.outcome = None
 
 
-class ForeignCall(Call):
+class CrossThreadCall(BatcherCall):
     """The call of a thread, or of a task on another loop."""
 
     __slots__ = ("_waiter",)
@@ -67,7 +68,9 @@ class ForeignCall(Call):
         self._waiter.wake()
 
 
-class TrioCall(Call):
+class TrioCall(BatcherCall):
+    """The call of a trio task on the workers' own loop."""
+
     __slots__ = ("_task",)
 
     def sleep(self, trio: Any) -> Awaitable[None]:
@@ -82,10 +85,14 @@ class TrioCall(Call):
         return sys.modules["trio"].lowlevel.Abort.SUCCEEDED
 
 
-class AsyncioCall(Call):
-    """As much of a future as a task needs, by the protocol of `asyncio.isfuture`.
+class AsyncioCall(BatcherCall):
+    """The call of an asyncio task on the workers' own loop. The task awaits it like a future.
 
-    A real one would schedule a callback for each caller. `resume_soon` needs one for a batch.
+    A real future would schedule a callback for each caller, where `resume_soon` needs one for a
+    whole batch. This class has two private names of asyncio, the only ones in the package:
+    `_asyncio_future_blocking` marks a future, as `asyncio.isfuture` documents, and a task reads
+    `_loop` more quickly than it calls `get_loop`. If asyncio looked for other names, the caller's
+    task would raise an error at its first call.
     """
 
     __slots__ = ("_asyncio_future_blocking", "_context", "_loop", "_resume")
@@ -131,7 +138,7 @@ class AsyncioCall(Call):
             raise
 
 
-def deliver(calls: list[Call], outcomes: list[Any], state: str) -> int:
+def deliver(calls: list[BatcherCall], outcomes: list[Any], state: str) -> int:
     """Give an outcome to each call whose caller still waits. Return how many those were."""
     resumable, woken = [], 0
     for call, outcome in zip(calls, outcomes, strict=True):
@@ -146,3 +153,8 @@ def deliver(calls: list[Call], outcomes: list[Any], state: str) -> int:
     if resumable:
         AsyncioCall.resume_soon(resumable)
     return woken + len(resumable)
+
+
+def fail(call: BatcherCall, error: BaseException) -> int:
+    """Give an error to a call. Return 1 if its caller still waited, and else 0."""
+    return deliver([call], [(error, error.__traceback__)], FAILED)

@@ -10,10 +10,10 @@ from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 import pytest
 
 from asyncpipe import DataError, ProcessExecutor, WorkerDiedError
-from asyncpipe._offload._submit import submitter
+from asyncpipe._offload import submitter
 
 from ..helpers import notes
-from .scripts import eventually
+from .scripts import eventually, output
 
 
 @pytest.fixture(params=["ours", "stdlib"])
@@ -159,3 +159,20 @@ def test_an_unknown_executor_of_threads_pickles_nothing():
     assert running.result() is release
     assert waiting.cancelled()
     assert not running.cancel()
+
+
+def test_other_executors_need_nothing_of_our_own_transport(tmp_path):
+    script = """
+        import multiprocessing, sys, warnings
+        from concurrent.futures import ProcessPoolExecutor
+
+        warnings.filterwarnings("ignore", ".*fork.*", DeprecationWarning)
+        for name in "worker_process", "shared_memory":
+            sys.modules[f"asyncpipe._offload.{name}"] = None
+        import asyncpipe
+
+        with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+            pool.submit(int).result()
+            print(*asyncpipe.source([1, 2]).map(lambda x: -x, executor=pool))
+    """
+    assert output(tmp_path, script) == "-1 -2"

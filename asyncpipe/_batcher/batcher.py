@@ -6,7 +6,10 @@ import asyncio
 import contextlib
 import logging
 import math
+import numbers
+import os
 import sys
+import weakref
 from collections.abc import AsyncIterator, Awaitable, Callable, Hashable, Iterable
 from concurrent.futures import Executor
 from threading import get_ident
@@ -16,24 +19,23 @@ import anyio
 import anyio.lowlevel
 
 from .. import _checks
-from .._coordination import Coordinator, crew_of, is_unwinding
+from .._coordination import Coordinator, crew_of, is_async, is_unwinding
 from .._errors import LaggardsError, OverloadedError
 from .._waiting import block_on, clock, current_backend, refuse_on_loop, take_turns
-from ._backlog import Backlog
-from ._calls import FAILED, WAITING, AsyncioCall, Call, ForeignCall, TrioCall
-from ._dispatcher import Dispatcher
-from ._intake import Intake
-from ._model import Model
-from ._statistics import BatcherStatistics
-from ._worker import Worker
+from .backlog import Backlog, RunningBatch
+from .batcher_call import FAILED, WAITING, AsyncioCall, BatcherCall, CrossThreadCall, TrioCall
+from .dispatcher import BatcherStatistics, Dispatcher
+from .model import ModelRunner
 
 T = TypeVar("T")
 R = TypeVar("R")
 
 logger = logging.getLogger("asyncpipe")
 
-_USUAL = 0  # priority. Comparing by identity runs none of a bad value's code
+_USUAL_PRIORITY = 0  # compared by identity, which runs none of a bad value's code
 _CLEANUP_SECONDS = 0.5  # for a cancelled coroutine, as for a thread of the executor
+
+_serving: weakref.WeakSet[Batcher[Any, Any]] = weakref.WeakSet()
 
 
 class Batcher(Generic[T, R]):
@@ -78,7 +80,7 @@ class Batcher(Generic[T, R]):
     ) -> None:
         self._concurrency = _checks.integer("concurrency", concurrency)
         timeout = _checks.optional_seconds("timeout", timeout, zero=False)
-        self._model = Model(fn, executor, self._concurrency, timeout)
+        self._model = ModelRunner(fn, executor, self._concurrency, timeout)
         max_batch_size = _checks.integer("max_batch_size", max_batch_size)
         max_wait = _checks.seconds("max_wait", max_wait)
         max_pending = _checks.integer("max_pending", max_pending)
@@ -89,11 +91,17 @@ class Batcher(Generic[T, R]):
                 f"max_queue_time must be at least max_wait ({max_wait:g}), got {max_queue_time!r}"
             )
         self._limits_queue_time = max_queue_time is not None
-        self._intake = Intake(self._model, key, cost, max_cost)
+        self._key = _plain_function("key", key)
+        self._cost = _plain_function("cost", cost)
+        if (cost is None) != (max_cost is None):
+            raise ValueError(f"cost and max_cost go together, got {cost!r} and {max_cost!r}")
+        self._max_cost = None if max_cost is None else _number("max_cost", max_cost)
+        if self._max_cost is not None and self._max_cost <= 0:
+            raise ValueError(f"max_cost must be above 0, got {max_cost!r}")
         self._isolate_errors = isolate_errors
         self._dispatcher = Dispatcher(
             self._model.name,
-            Backlog(min(max_batch_size, max_pending), self._intake.max_cost, max_wait),
+            Backlog(min(max_batch_size, max_pending), self._max_cost, max_wait),
             workers=self._concurrency,
             max_pending=max_pending,
             refuse=when_full == "raise",
@@ -101,7 +109,7 @@ class Batcher(Generic[T, R]):
         )
         self._thread: int | None = None  # the workers', while they run
         self._call_type: type[AsyncioCall | TrioCall]
-        self._loop: Any  # what that type of call sleeps on
+        self._loop: Any  # what that type of call sleeps on: asyncio's loop, or the trio module
         self._block: contextlib.AbstractAsyncContextManager[None] | None = None
 
     async def __aenter__(self) -> Self:
@@ -125,7 +133,7 @@ class Batcher(Generic[T, R]):
             await anyio.lowlevel.checkpoint_if_cancelled()
             return await self._call_from_elsewhere(item, priority, None)
         call = self._call_type()
-        if priority is not _USUAL or not self._dispatcher.admit_express(call, item):
+        if priority is not _USUAL_PRIORITY or not self._dispatcher.admit_express(call, item):
             await self._admit(call, item, priority)
         try:
             await call.sleep(self._loop)
@@ -152,7 +160,7 @@ class Batcher(Generic[T, R]):
         return f"<Batcher of {self._model.name!r}, {self._dispatcher.state}: {counts}>"
 
     async def _call_from_elsewhere(self, item: T, priority: float, timeout: float | None) -> R:
-        call = ForeignCall()
+        call = CrossThreadCall()
         await self._admit(call, item, priority)
         try:
             await call.sleep(timeout)
@@ -165,13 +173,39 @@ class Batcher(Generic[T, R]):
             call.raise_error()
         return call.outcome  # type: ignore[no-any-return]
 
-    async def _admit(self, call: Call, item: T, priority: float) -> None:
-        key = self._intake.prepare(call, item, priority)
+    async def _admit(self, call: BatcherCall, item: T, priority: float) -> None:
+        call.item = item
+        call.priority = priority if type(priority) is int else _number("priority", priority)
+        key = None if self._key is None else self._call_in_caller("key", self._key, item)
+        if self._cost is not None:
+            call.cost = self._checked_cost(self._call_in_caller("cost", self._cost, item))
         try:
             self._dispatcher.admit(call, key)
         except OverloadedError:
             await take_turns()  # or a caller that retries at once would starve the workers
             raise
+
+    def _call_in_caller(self, name: str, fn: Callable[[Any], Any], item: Any) -> Any:
+        """Call `key` or `cost`, whose error fails only this call."""
+        try:
+            answer = fn(item)
+            if name == "key":
+                hash(answer)  # here, so that an unhashable one gets the note
+        except Exception as error:
+            failure = self._model.failure(error, name)
+            if failure is error:
+                raise
+            raise failure from failure.__cause__
+        return answer
+
+    def _checked_cost(self, value: object) -> float:
+        cost = _number("an item's cost", value)
+        assert self._max_cost is not None
+        if not 0 <= cost <= self._max_cost:
+            raise ValueError(
+                f"an item's cost must be from 0 to max_cost ({self._max_cost}), got {value!r}"
+            )
+        return cost
 
     @contextlib.asynccontextmanager
     async def _serve(self) -> AsyncIterator[None]:
@@ -186,6 +220,7 @@ class Batcher(Generic[T, R]):
                 await self._drain()
             finally:
                 self._thread = None
+                _serving.discard(self)
                 self._dispatcher.abort("it was cancelled")
                 await crew_of(coord).wind_down(_CLEANUP_SECONDS)
 
@@ -196,17 +231,20 @@ class Batcher(Generic[T, R]):
         else:
             self._call_type, self._loop = TrioCall, sys.modules["trio"]
             now = self._loop.lowlevel.current_clock().current_time
-        self._dispatcher.open(now, is_plain=self._intake.is_plain)
+        self._dispatcher.open(now, is_plain=self._key is None and self._cost is None)
         self._thread = get_ident()
+        _serving.add(self)
         name = f"batcher of {self._model.name!r}"
         for number in range(self._concurrency):
-            worker = Worker(self._dispatcher, self._model, self._isolate_errors)
+            worker = _BatchWorker(self._dispatcher, self._model, self._isolate_errors)
             coord.start_soon(self._guard, worker.work, body, name=f"{name}, worker {number}")
         if self._limits_queue_time:
             enforce = self._dispatcher.enforce_queue_time
             coord.start_soon(self._guard, enforce, body, name=f"{name}, timer")
 
     async def _drain(self) -> None:
+        if self._dispatcher.is_forked:
+            return
         name = self._model.name
         self._dispatcher.close()
         if not await self._dispatcher.drain(self._patience):
@@ -217,7 +255,7 @@ class Batcher(Generic[T, R]):
             logger.warning("gave up on a batch of %r whose callers have all gone", name)
 
     async def _guard(self, work: Callable[[], Awaitable[None]], body: anyio.CancelScope) -> None:
-        """Leave no caller waiting for a task that has gone."""
+        """Run one of our tasks. If it ends early, leave no caller waiting for it."""
         try:
             await work()
         except BaseException as error:
@@ -226,3 +264,86 @@ class Batcher(Generic[T, R]):
             if not cancelled:  # Ctrl-C or `sys.exit`, which the block must raise now
                 body.cancel()
             raise
+
+
+class _BatchWorker:
+    """A task that takes batches, one after another, and runs the model on them."""
+
+    def __init__(self, dispatcher: Dispatcher, model: ModelRunner, isolate_errors: bool) -> None:
+        self._dispatcher = dispatcher
+        self._model = model
+        self._isolate_errors = isolate_errors
+        # anyio delivers a cancellation to an asyncio task in the turn after it began to wait. So
+        # a call that was made in a cancelled scope looks like any other until then, and a model on
+        # the loop must not start on it.
+        self._waits_for_cancellations = current_backend() == "asyncio" and not model.off_loop
+        self._last_turn = -math.inf
+
+    async def work(self) -> None:
+        """Return once the dispatcher is closed and has no call left."""
+        dispatcher, due = self._dispatcher, -math.inf
+        while True:
+            # Unless a batch is full, the loop gets a turn first, so calls made together share it.
+            await (take_turns() if dispatcher.has_full_batch() else self._pass_turn())
+            if (batch := dispatcher.begin(due)) is not None:
+                if self._waits_for_cancellations and batch.newest >= self._last_turn:
+                    await self._pass_turn()
+                await self._run(batch)
+                batch, due = None, -math.inf  # an idle worker keeps no item alive
+            elif dispatcher.state != "open":
+                return
+            else:
+                due = await dispatcher.wait_for_change()
+
+    async def _pass_turn(self) -> None:
+        self._last_turn = clock()
+        await anyio.lowlevel.checkpoint()
+
+    async def _run(self, batch: RunningBatch) -> None:
+        model = self._model
+        while batch.parts:
+            calls = batch.parts.pop()
+            items = [call.item for call in calls if call.state is WAITING]
+            if len(items) < len(calls):  # threads may withdraw at any time, so look only once
+                calls = [call for call in calls if call.state is WAITING]
+                items = [call.item for call in calls]
+            returned, error = await model.call(items) if calls else ([], None)
+            if error is None:
+                outcomes, has_errors = model.outcomes(returned, len(calls))
+            elif self._isolate_errors and len(calls) > 1 and not model.is_timeout(error):
+                middle = len(calls) // 2
+                batch.parts += calls[middle:], calls[:middle]
+                await take_turns()
+                continue
+            else:
+                outcomes, has_errors = [error] * len(calls), True
+            if (unheard := self._dispatcher.answer(batch, calls, outcomes, has_errors)) is not None:
+                logger.warning("%r failed after its caller had gone", model.name, exc_info=unheard)
+
+
+def _plain_function(name: str, fn: Callable[[Any], Any] | None) -> Callable[[Any], Any] | None:
+    if fn is not None:
+        _checks.function(name, fn)
+        if is_async(fn):
+            raise TypeError(f"{name} must be a plain function, got {fn!r}")
+    return fn
+
+
+def _number(name: str, value: Any) -> float:
+    """Return a built-in number, whose sums and comparisons cannot fail in a worker."""
+    if not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    number = int(value) if isinstance(value, numbers.Integral) else float(value)
+    if number != number:
+        raise ValueError(f"{name} must not be NaN")
+    return number
+
+
+def _disown_after_fork() -> None:
+    for batcher in _serving:
+        batcher._thread = None
+        batcher._dispatcher.disown()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_disown_after_fork)

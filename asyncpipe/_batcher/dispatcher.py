@@ -1,24 +1,73 @@
-"""Where callers and workers meet: every change of a call's state happens here, under one lock."""
+"""Where a Batcher's callers and workers meet: each call's state changes, and is counted, here."""
 
+import itertools
 import math
 import threading
+from bisect import bisect_left
+from collections import Counter
 from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import anyio
 
 from .._errors import OverloadedError, QueueClosedError
 from .._waiting import WaitQueue, clock
-from ._backlog import Backlog
-from ._calls import FAILED, LEAVING, SUCCEEDED, WAITING, WITHDRAWN, Call, deliver
-from ._running import Batch, Running
-from ._statistics import BatcherStatistics, Tally
+from .backlog import Backlog, RunningBatch, RunningBatches
+from .batcher_call import LEAVING, SUCCEEDED, WAITING, WITHDRAWN, BatcherCall, deliver, fail
+
+_BOUNDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, math.inf)
+
+
+@dataclass
+class BatcherStatistics:
+    """What a `Batcher` has counted. `accepted` is the sum of the seven counts that follow it."""
+
+    refused: int = 0  # with `OverloadedError`, at once or after `max_queue_time`
+    accepted: int = 0
+    waiting_for_room: int = 0  # beyond `max_pending`, with `when_full="wait"`
+    pending: int = 0
+    running: int = 0
+    succeeded: int = 0
+    failed: int = 0
+    dropped: int = 0  # their callers went, or were refused, before their batch formed
+    abandoned: int = 0  # their callers went after that
+
+    batch_sizes: Counter[int] = field(default_factory=Counter)  # how many batches had each size
+    total_wait: float = 0.0  # seconds from a call to the start of its batch
+    longest_wait: float = 0.0
+    model_seconds: float = 0.0  # of the batches that have ended
+    oldest_pending: float = 0.0  # seconds since the call, or 0 if none waits
+    oldest_running: float = 0.0  # seconds since the batch began, or 0 if none runs
+    # Not the histogram itself: programs send `vars(statistics)` as JSON, which has no infinity.
+    _waits: tuple[int, ...] = field(default=(0,) * len(_BOUNDS), repr=False)
+
+    @property
+    def batches(self) -> int:
+        return self.batch_sizes.total()
+
+    @property
+    def mean_batch_size(self) -> float:
+        return self._batched() / (self.batches or 1)
+
+    @property
+    def mean_wait(self) -> float:
+        return self.total_wait / (self._batched() or 1)
+
+    @property
+    def wait_histogram(self) -> dict[float, int]:
+        """How many calls waited at most so many seconds for their batch. The last bound is inf."""
+        return dict(zip(_BOUNDS, itertools.accumulate(self._waits), strict=True))
+
+    def _batched(self) -> int:
+        return sum(size * count for size, count in self.batch_sizes.items())
 
 
 class Dispatcher:
-    """Callers `admit` and `withdraw` from any thread. All else is done on the workers' loop.
+    """Admits or refuses calls, hands them to workers in batches, and gives each its outcome.
 
-    A call has exactly one outcome because it is answered only while it is `WAITING`.
+    Callers `admit` and `withdraw` from any thread, under one lock. All else is done on the workers'
+    loop. A call has exactly one outcome because it is answered only while it is `WAITING`.
     """
 
     def __init__(
@@ -32,6 +81,7 @@ class Dispatcher:
         max_queue_time: float | None,
     ) -> None:
         self.state = "new"  # then "open", then "closed"
+        self.is_forked = False
         self._name = name
         self._backlog = backlog
         self._max_pending = max_pending
@@ -39,12 +89,13 @@ class Dispatcher:
         self._limit = max_pending if refuse else math.inf
         self._max_queue_time = max_queue_time
         self._express_limit: float = 0
-        self._arrivals: list[Call] = []
+        self._arrivals: list[BatcherCall] = []  # see `admit_express`
         self._lock = threading.RLock()
         self._now = clock
-        self._running = Running(workers)
-        self._counts = Tally()
-        self._nudges = 0
+        self._running = RunningBatches(workers)
+        self._counts = BatcherStatistics()  # only those that never fall
+        self._waits = [0] * len(_BOUNDS)
+        self._nudges = 0  # changes, other than new calls, that idle workers must look at
         self._changed = WaitQueue()  # idle workers wait here
         self._crowded = WaitQueue()  # `enforce_queue_time` waits here
         self._progress = WaitQueue()  # `drain` waits here
@@ -55,18 +106,18 @@ class Dispatcher:
         if is_plain and self._max_queue_time is None:
             self._express_limit = self._limit
 
-    def admit_express(self, call: Call, item: Any) -> bool:
+    def admit_express(self, call: BatcherCall, item: Any) -> bool:
         """On the loop, take a call about which nothing is to be decided, or else return false.
 
-        The lock and the backlog would cost a third of the whole call. So it joins `_arrivals`,
-        which whoever takes the lock next files all at once. If a thread takes the last place at
-        this very moment, the backlog is one call over its limit.
+        The lock and the backlog would cost a third of the whole call. So the call joins
+        `_arrivals`, and the next holder of the lock files all of those at once. If a thread takes
+        the last place at this very moment, the backlog is one call over its limit.
         """
         if len(self._arrivals) + self._backlog.size >= self._express_limit:
             return False
         call.item = item
         call.priority = 0
-        call.lane = self._backlog.keyless
+        call.key_queue = self._backlog.keyless
         call.state = WAITING
         call.arrived = self._now()
         self._arrivals.append(call)
@@ -74,13 +125,18 @@ class Dispatcher:
             self._changed.wake_one()
         return True
 
-    def admit(self, call: Call, key: Hashable) -> None:
+    def admit(self, call: BatcherCall, key: Hashable) -> None:
         """Add a call to the backlog, or raise `OverloadedError`."""
         with self._lock:
             self._file_arrivals()
             if self.state != "open":
                 if self.state == "new":
                     raise RuntimeError("use a Batcher inside `async with Batcher(fn) as batcher:`")
+                if self.is_forked:
+                    raise RuntimeError(
+                        f"the batcher of {self._name!r} was entered before os.fork, and its "
+                        "workers are in the parent: make a Batcher in this process"
+                    )
                 raise QueueClosedError(f"the batcher of {self._name!r} is closed")
             now = self._now()
             if self._backlog.size >= self._limit:
@@ -100,7 +156,7 @@ class Dispatcher:
         if self._changed:
             self._changed.wake_one()
 
-    def withdraw(self, call: Call) -> None:
+    def withdraw(self, call: BatcherCall) -> None:
         """Forget a call whose caller has gone, at whatever point it has reached."""
         with self._lock:
             self._file_arrivals()
@@ -115,7 +171,7 @@ class Dispatcher:
     def has_full_batch(self) -> bool:
         return len(self._arrivals) + self._backlog.size >= self._backlog.max_batch_size
 
-    def begin(self, due: float) -> Batch | None:
+    def begin(self, due: float) -> RunningBatch | None:
         """Start a batch that is due by now, or by `due`. It runs until its last `answer`."""
         with self._lock:
             self._file_arrivals()
@@ -124,8 +180,8 @@ class Dispatcher:
                 return None
             arrivals = [call.arrived for call in calls]
             arrivals.sort()
-            self._counts.count_batch(arrivals, now)
-            self._running.batches.append(batch := Batch(calls, now, arrivals[-1]))
+            self._count_batch(arrivals, now)
+            self._running.batches.append(batch := RunningBatch(calls, now, arrivals[-1]))
             if self._backlog.size:  # another worker takes the rest, or watches the clock for it
                 self._nudges += 1
                 if self._changed:
@@ -147,7 +203,7 @@ class Dispatcher:
         return -math.inf if is_changed else due
 
     def answer(
-        self, batch: Batch, calls: list[Call], outcomes: list[Any], has_errors: bool
+        self, batch: RunningBatch, calls: list[BatcherCall], outcomes: list[Any], has_errors: bool
     ) -> BaseException | None:
         """Give each call its result or exception. Return an exception that nobody was left for."""
         unheard = None
@@ -156,7 +212,7 @@ class Dispatcher:
                 for call, outcome in zip(calls, outcomes, strict=True):
                     if not isinstance(outcome, BaseException):
                         self._counts.succeeded += deliver([call], [outcome], SUCCEEDED)
-                    elif _fail(call, outcome):
+                    elif fail(call, outcome):
                         self._counts.failed += 1
                     else:
                         unheard = outcome
@@ -212,14 +268,20 @@ class Dispatcher:
         with self._lock:
             self.close()
             for call in self._backlog.take_older_than(math.inf) + self._running.unanswered():
-                self._counts.failed += _fail(call, QueueClosedError(message))
+                self._counts.failed += fail(call, QueueClosedError(message))
             self._running.batches.clear()
         self._progress.wake_all()
+
+    def disown(self) -> None:
+        """In the child of a fork, refuse new calls, and leave those under way to the parent."""
+        self._lock = threading.RLock()
+        self.state, self.is_forked, self._express_limit = "closed", True, 0
 
     def statistics(self) -> BatcherStatistics:
         with self._lock:
             self._file_arrivals()
-            counts, now = self._counts.snapshot(), self._now()
+            now, sizes = self._now(), self._counts.batch_sizes.copy()
+            counts = replace(self._counts, batch_sizes=sizes, _waits=tuple(self._waits))
             counts.pending = min(self._backlog.size, self._max_pending)
             counts.waiting_for_room = self._backlog.size - counts.pending
             counts.running = len(self._running.unanswered())
@@ -232,6 +294,20 @@ class Dispatcher:
             self._backlog.add_keyless(calls)
             self._counts.accepted += len(calls)
             del self._arrivals[: len(calls)]  # more may have come, if this is another thread
+
+    def _count_batch(self, arrivals: list[float], now: float) -> None:
+        """Count a batch that begins now, of calls that came at these times, in ascending order."""
+        counts, size, longest = self._counts, len(arrivals), now - arrivals[0]
+        counts.batch_sizes[size] += 1
+        counts.total_wait += now * size - sum(arrivals)
+        if longest > counts.longest_wait:
+            counts.longest_wait = longest
+        bucket = bisect_left(_BOUNDS, longest)
+        if bucket == bisect_left(_BOUNDS, now - arrivals[-1]):
+            self._waits[bucket] += size
+        else:
+            for arrived in arrivals:
+                self._waits[bisect_left(_BOUNDS, now - arrived)] += 1
 
     def _changes(self) -> int:
         """Return a number that grows whenever an idle worker should look again."""
@@ -252,7 +328,7 @@ class Dispatcher:
             retry_after = self._running.until_one_ends(self._now())
             for call in self._backlog.take_older_than(cutoff):
                 if call.state is WAITING:
-                    _fail(call, self._refusal(reason, retry_after))
+                    fail(call, self._refusal(reason, retry_after))
                 else:
                     call.state = WITHDRAWN  # so that its caller does not count it again
                 self._counts.dropped += 1
@@ -266,7 +342,3 @@ class Dispatcher:
     def _callers_left(self) -> int:
         with self._lock:
             return self._backlog.size + len(self._running.unanswered())
-
-
-def _fail(call: Call, error: BaseException) -> int:
-    return deliver([call], [(error, error.__traceback__)], FAILED)

@@ -1,4 +1,4 @@
-"""Calling the user's function in its place, and within its time."""
+"""Calls a Batcher's function on its executor and within its timeout, and checks the results."""
 
 import contextlib
 import logging
@@ -23,16 +23,17 @@ from .._coordination import (
 from .._errors import add_note, as_failure, unwrap_stop_iteration
 from .._offload import ProcessExecutor, ThreadExecutor, submitter
 from .._waiting import new_waiter
-from ._results import Splitter
 
 logger = logging.getLogger("asyncpipe")
 
-_IDLE_POOL_GRACE = 10.0
-_SPARE_THREADS = 3
+_IDLE_POOL_GRACE = 10.0  # seconds for idle workers to exit
+_SPARE_THREADS = 3  # beyond `concurrency`, to take over from threads that are stuck
+
+_TRANSPOSE = "if those are several outputs for the whole batch, return list(zip(*outputs))"
 
 
-class Model:
-    """A function of a list, and where it runs: on the loop, or in an executor."""
+class ModelRunner:
+    """Runs the user's function of a list, the model, on the loop or in an executor."""
 
     def __init__(
         self,
@@ -54,7 +55,7 @@ class Model:
         self._executor = executor
         self._workers = workers
         self._timeout = timeout
-        self._splitter = Splitter(self.name)
+        self._has_warned_of_columns = False
         self._submit: Callable[[list[Any]], Future[Any]] | None = None
         # A process is timed by its own pool, which leaves out its start, and kills it.
         self._in_process = executor == "process" or isinstance(executor, ProcessExecutor)
@@ -115,7 +116,7 @@ class Model:
     def outcomes(self, returned: Any, count: int) -> tuple[list[Any], bool]:
         """Return a result or an exception for each item, and whether any is an exception."""
         try:
-            results = self._splitter.split(returned, count)
+            results = self._split(returned, count)
         except Exception as error:
             return [self.failure(error)] * count, True
         for kind in set(map(type, results)):
@@ -133,6 +134,34 @@ class Model:
         add_note(error, f"in the {source} of the batcher of {self.name!r}")
         return error
 
+    def _split(self, returned: Any, count: int) -> list[Any]:
+        """Return the result of each of `count` items, or raise an error that says what is amiss."""
+        if type(returned) is list and len(returned) == count:
+            return returned
+        rule = f"{self.name!r} must return one result per item"
+        is_suspect = isinstance(returned, tuple) or _is_columns(returned, count)
+        hint = f": {_TRANSPOSE}" if is_suspect else ""
+        if not _has_rows(returned):
+            kind = "None" if returned is None else f"a {type(returned).__name__}"
+            if hasattr(returned, "shape"):
+                kind += f" of shape {tuple(returned.shape)}"
+            raise TypeError(f"{rule}, in a list, tuple, array or tensor, but returned {kind}{hint}")
+        if len(results := list(returned)) != count:
+            raise ValueError(f"{rule}, but returned {len(results)} for a batch of {count}{hint}")
+        # A list of rows that happens to be square is too common to warn of.
+        if isinstance(returned, tuple) and count > 1 and _is_columns(returned, count):
+            self._warn_of_columns(count)
+        return results
+
+    def _warn_of_columns(self, count: int) -> None:
+        if not self._has_warned_of_columns:
+            self._has_warned_of_columns = True
+            logger.warning(
+                "%r returned a tuple of %d sequences for a batch of %d, and each caller got one "
+                "of them: %s",
+                *(self.name, count, count, _TRANSPOSE),
+            )
+
     async def _wait_for(self, future: Future[Any]) -> None:
         waiter = new_waiter()
         future.add_done_callback(lambda _: waiter.wake())
@@ -143,13 +172,13 @@ class Model:
         except BaseException as error:
             if not future.cancel():
                 self._abandoned.add(future)
-                future.add_done_callback(self._bury)
+                future.add_done_callback(self._forget_abandoned)
                 if isinstance(error, TimeoutError):
                     logger.warning("a call of %r timed out, and still runs", self.name)
                     future.add_done_callback(self._log_failure)
             raise
 
-    def _bury(self, future: Future[Any]) -> None:
+    def _forget_abandoned(self, future: Future[Any]) -> None:
         self._abandoned.discard(future)
         if not future.cancelled() and future.exception() is None:
             discard(future.result())  # a plain function may have returned a coroutine
@@ -157,3 +186,22 @@ class Model:
     def _log_failure(self, future: Future[Any]) -> None:
         if not future.cancelled() and (error := future.exception()) is not None:
             logger.warning("%r failed after its timeout", self.name, exc_info=error)
+
+
+def _has_rows(value: Any) -> bool:
+    # A named tuple or a data frame iterates over its fields. If they happened to be as many as
+    # the items, each caller would get a field of everybody's results.
+    if isinstance(value, list | tuple):
+        return not hasattr(value, "__match_args__")
+    return hasattr(value, "dtype") and len(getattr(value, "shape", ())) > 0
+
+
+def _is_columns(value: Any, count: int) -> bool:
+    """Return whether this may be `(scores, labels)`: sequences that each have a row per item."""
+    if not isinstance(value, list | tuple) or not value:
+        return False
+    return all(_has_rows(each) and _length(each) == count for each in value)
+
+
+def _length(rows: Any) -> Any:
+    return len(rows) if isinstance(rows, list | tuple) else rows.shape[0]

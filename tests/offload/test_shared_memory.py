@@ -99,7 +99,7 @@ def test_a_shortage_falls_back_to_the_pipe_with_one_warning(caplog):
 
 
 def test_a_parent_that_can_map_no_more_uses_the_pipe(monkeypatch, caplog):
-    monkeypatch.setattr("asyncpipe._offload._memory._MAX_MAPPINGS", 0)
+    monkeypatch.setattr("asyncpipe._offload.shared_memory._MAX_SLOTS", 0)
     with ProcessExecutor(1) as pool:
         assert pool.submit(np.ones, SIZE).result().sum() == SIZE
     assert "can map no more" in caplog.text
