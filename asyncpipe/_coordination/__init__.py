@@ -1,20 +1,27 @@
 """Tasks and threads that stop together."""
 
-from ._coordinator import Coordinator, cleanups_of, crew_of, enclosing
-from ._crew import WorkGroup
-from ._crossing import await_on_loop, call_from_task, call_in_thread, discard
-from ._functions import context_for_thread, is_async, name_of
-from ._looper import Looper
-from ._runner import QueueRunner, own_ops, was_started
-from ._task import (
+from .coordinator import Coordinator, cleanups_of, crew_of, enclosing
+from .looper import Looper
+from .member_task import (
     AsyncAction,
     MemberTask,
     is_unwinding,
     isolated,
+    stack_of,
     this_task,
     timed_out,
     uncancelled,
 )
+from .queue_runner import QueueRunner, own_ops, was_started
+from .user_functions import (
+    await_on_loop,
+    call_from_task,
+    call_in_thread,
+    discard,
+    is_async,
+    name_of,
+)
+from .work_group import WorkGroup, context_for_thread
 
 __all__ = [
     "AsyncAction",
@@ -36,6 +43,7 @@ __all__ = [
     "isolated",
     "name_of",
     "own_ops",
+    "stack_of",
     "this_task",
     "timed_out",
     "uncancelled",

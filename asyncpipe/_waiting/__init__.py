@@ -4,27 +4,46 @@ Code that waits is written once, as a coroutine. In a task its waits suspend. In
 they block, so the coroutine never suspends and `block_on` can run it without a loop.
 """
 
-from _thread import RLock  # what `threading.RLock` returns, without the call between
-
-from ._backends import asyncio_loop, block_on, current_backend, in_anyio_scope, refuse_on_loop
-from ._interrupts import interruptible, tell_trio, uninterrupted
-from ._signal import WaitQueue, wait_for_any
-from ._stop import Stopped, StopToken, stoppable, stoppable_while
-from ._turns import check_in, clock, next_check_in, pass_turn, take_turns, time_slice
-from ._waiters import ThreadWaiter, Waiter, new_waiter, now
+from .event_loops import (
+    apply_trio_marks,
+    asyncio_loop,
+    block_on,
+    current_backend,
+    interruptible,
+    refuse_on_loop,
+    uninterrupted,
+)
+from .loop_internals import RLock, current_frames, in_anyio_scope, task_group_descendants
+from .wait_queue import Stopped, StopToken, WaitQueue, stoppable, stoppable_while, wait_for_any
+from .waiters import (
+    FREE_THREADED,
+    ThreadWaiter,
+    Waiter,
+    check_in,
+    clock,
+    new_waiter,
+    next_check_in,
+    now,
+    pass_turn,
+    take_turns,
+    time_slice,
+)
 
 __all__ = [
+    "FREE_THREADED",
     "RLock",
     "StopToken",
     "Stopped",
     "ThreadWaiter",
     "WaitQueue",
     "Waiter",
+    "apply_trio_marks",
     "asyncio_loop",
     "block_on",
     "check_in",
     "clock",
     "current_backend",
+    "current_frames",
     "in_anyio_scope",
     "interruptible",
     "new_waiter",
@@ -35,7 +54,7 @@ __all__ = [
     "stoppable",
     "stoppable_while",
     "take_turns",
-    "tell_trio",
+    "task_group_descendants",
     "time_slice",
     "uninterrupted",
     "wait_for_any",

@@ -1,7 +1,7 @@
 import pytest
 
 from asyncpipe._batcher import batcher
-from asyncpipe._coordination import _coordinator, _on_asyncio
+from asyncpipe._coordination import asyncio_tasks, coordinator
 from asyncpipe._engine import engine
 
 
@@ -11,9 +11,9 @@ def impatient(monkeypatch):
     for module, name in [
         (engine, "GRACE"),
         (engine, "_INTERRUPTED_GRACE"),
-        (_coordinator, "_INTERRUPTED_GRACE"),
+        (coordinator, "_INTERRUPTED_GRACE"),
         (batcher, "_CLEANUP_SECONDS"),
-        (_on_asyncio, "_LEAST_CLEANUP"),
-        (_on_asyncio, "_INSIST"),
+        (asyncio_tasks, "_LEAST_CLEANUP"),
+        (asyncio_tasks, "_INSIST"),
     ]:
         monkeypatch.setattr(module, name, 0.01)

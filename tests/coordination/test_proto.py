@@ -90,9 +90,9 @@ def test_malformed_bytes_are_a_value_error():
 
 
 def test_a_missing_protobuf_is_named(monkeypatch):
-    from asyncpipe._coordination import _proto
+    from asyncpipe._coordination import queue_runner
 
-    _proto._message_type.cache_clear()
+    queue_runner._message_type.cache_clear()
     monkeypatch.setitem(sys.modules, "google.protobuf.descriptor_pb2", None)
     with pytest.raises(ModuleNotFoundError, match="pip install protobuf"):
         QueueRunner(FIFOQueue(1), [fill]).to_proto()

@@ -7,7 +7,7 @@ import anyio
 import pytest
 
 from asyncpipe import Coordinator, FIFOQueue, OutOfRangeError, QueueRunner
-from asyncpipe._coordination import _coordinator
+from asyncpipe._coordination import coordinator
 
 from ..helpers import until
 from .clock import on_virtual_time
@@ -72,7 +72,7 @@ async def test_a_threads_error_is_logged_with_the_threads_that_hold_it_up(
         while not caplog.messages:
             threading.Event().wait(0.001)
 
-    monkeypatch.setattr(_coordinator, "_LONGEST_SILENCE", 0.01)
+    monkeypatch.setattr(coordinator, "_LONGEST_SILENCE", 0.01)
     coord, thread = Coordinator(stop_grace_period_secs=20), threading.Thread(target=hold_up)
     with pytest.raises(KeyError):
         if is_entered:

@@ -11,10 +11,9 @@ import anyio
 
 from .. import _checks
 from .._waiting import WaitQueue, block_on, now, take_turns
-from ._coordinator import Coordinator
-from ._crossing import call_from_task
-from ._functions import is_async, name_of
-from ._task import isolated
+from .coordinator import Coordinator
+from .member_task import isolated
+from .user_functions import call_from_task, is_async, name_of
 
 
 class Looper:
@@ -73,13 +72,13 @@ class Looper:
         """Start the calls, as a member of the Coordinator."""
         if self._started:
             raise RuntimeError(f"looper {self.name!r} can be started only once")
-        self._coord._crew.require_open()
+        self._coord._members.require_open()
         self._started = self._alive = True
         overridden = type(self).run_loop is not Looper.run_loop
         if is_async(self.run_loop if overridden else self._target):
-            self._coord.start_soon(self._live, True, name=self.name)
+            self._coord.start_soon(self._run, True, name=self.name)
         else:
-            self._coord.start_thread(lambda: block_on(self._live(False)), name=self.name)
+            self._coord.start_thread(lambda: block_on(self._run(False)), name=self.name)
 
     async def join(self, timeout: float | None = None) -> None:
         """Wait for the looper to end. After a timeout, `is_alive` is still true."""
@@ -109,8 +108,8 @@ class Looper:
         state = "running" if self._alive else "ended" if self._started else "not started"
         return f"<Looper {self.name!r}, {state}>"
 
-    async def _live(self, in_task: bool) -> None:
-        """The whole life, in a task or, since its waits then block, in a thread."""
+    async def _run(self, in_task: bool) -> None:
+        """Make all the calls, in a task or in a thread, where the same waits block."""
         coord = self._coord
         self._task_id = anyio.get_current_task().id if in_task else None
         try:
@@ -137,6 +136,6 @@ class Looper:
         if getattr(hook, "__func__", None) is getattr(Looper, name):
             return
         if in_task:
-            await call_from_task(self._coord._crew, hook, self.name)
+            await call_from_task(self._coord._members, hook, self.name)
         else:
             self._coord._call_in_thread(hook, self.name)

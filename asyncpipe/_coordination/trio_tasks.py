@@ -1,4 +1,4 @@
-"""A crew's tasks on trio: a nursery, and a cancel scope for each."""
+"""A `WorkGroup`'s tasks on trio: the children of a nursery, each with its own cancel scope."""
 
 from __future__ import annotations
 
@@ -6,10 +6,10 @@ import contextlib
 import sys
 from collections.abc import Awaitable, Callable
 from contextvars import copy_context
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
-from .._waiting import current_backend, interruptible, tell_trio, uninterrupted
-from ._task import AsyncAction, MemberTask, Owner, timed_out, trio_task
+from .._waiting import apply_trio_marks, current_backend, interruptible, uninterrupted
+from .member_task import AsyncAction, MemberTask, TaskOwner, current_member, timed_out
 
 T = TypeVar("T")
 
@@ -20,9 +20,11 @@ async def _act(action: AsyncAction) -> None:
 
 
 class TrioTask(MemberTask):
+    """A trio task in two scopes: `cancel` cancels the outer, and `cancel_for_good` the inner."""
+
     takes_ctrl_c = True
 
-    def __init__(self, action: AsyncAction, name: str, owner: Owner, trio: Any) -> None:
+    def __init__(self, action: AsyncAction, name: str, owner: TaskOwner, trio: Any) -> None:
         super().__init__(action, name, owner)
         self._trio = trio
         self._host = None
@@ -30,22 +32,23 @@ class TrioTask(MemberTask):
         self._cleanup = trio.CancelScope()  # entered now, as a generator's scopes may lie between
 
     @uninterrupted
-    async def live(self) -> None:
-        trio_task.set(self)
+    async def run(self) -> None:
+        current_member.set(self)
         self._host = self._trio.lowlevel.current_task()
         try:
             with self._scope, self._cleanup:
-                await _act(self._action)
+                self._work = _act(self._action)
+                await self._work
         except BaseException as error:
             self._owner.on_task_end(self, error)
         else:
             self._owner.on_task_end(self, None)
         finally:
-            self._host = None
+            self._host = self._work = None
             del self._action, self._owner
 
     def is_current(self) -> bool:
-        return self._host is self._trio.lowlevel.current_task()
+        return current_backend() == "trio" and self._host is self._trio.lowlevel.current_task()
 
     def cancel(self) -> None:
         self.cancelled = True
@@ -61,28 +64,37 @@ class TrioTask(MemberTask):
         self._cleanup.cancel()
 
     async def within(self, timeout: float, call: Awaitable[T]) -> T:
-        with self._trio.move_on_after(timeout):
-            return await call
-        raise timed_out(timeout)
+        cancellation = None
+        try:
+            with self._trio.move_on_after(timeout):
+                try:
+                    return await call
+                except BaseException as error:
+                    cancellation = error
+                    raise
+            raise timed_out(timeout) from cancellation
+        finally:
+            del cancellation  # or this frame is in a cycle with it
 
 
 class TrioGroup:
+    """A `LoopGroup` on trio."""
+
     def __init__(self) -> None:
-        tell_trio()
+        apply_trio_marks()
         self._trio = trio = sys.modules["trio"]
         self._token = trio.lowlevel.current_trio_token()
         self._context = copy_context()
         self._manager = trio.open_nursery()
 
-    async def open(self) -> Self:
+    async def open(self) -> None:
         self._nursery = await self._manager.__aenter__()
-        return self
 
-    def new_task(self, action: AsyncAction, name: str, owner: Owner) -> MemberTask:
+    def new_task(self, action: AsyncAction, name: str, owner: TaskOwner) -> MemberTask:
         return TrioTask(action, name, owner, self._trio)
 
     def spawn(self, task: TrioTask) -> None:
-        self._nursery.start_soon(task.live, name=task.name)
+        self._nursery.start_soon(task.run, name=task.name)
 
     def call_soon(self, action: Callable[[], object]) -> None:
         with contextlib.suppress(self._trio.RunFinishedError):

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import contextvars
 import inspect
+import logging
 import math
 import threading
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from functools import partial
 from types import TracebackType
 from typing import Any, Protocol, Self, TypeVarTuple
@@ -16,26 +18,170 @@ import anyio
 import anyio.lowlevel
 
 from .. import _checks
-from .._errors import LaggardsError, note_further
-from .._waiting import WaitQueue, now
-from ._crew import WorkGroup
-from ._crossing import await_on_loop
-from ._functions import is_async, name_of
-from ._stop import StopFlag, logger
-from ._task import AsyncAction, MemberTask, is_unwinding
+from .._errors import (
+    EnqueueCancelledError,
+    LaggardsError,
+    OutOfRangeError,
+    note_further,
+    unwrap_stop_iteration,
+)
+from .._waiting import WaitQueue, block_on, now, refuse_on_loop, take_turns
+from .member_task import AsyncAction, MemberTask, is_unwinding
+from .user_functions import await_on_loop, is_async, name_of
+from .work_group import WorkGroup
 
 Args = TypeVarTuple("Args")
+ExcInfo = tuple[type[BaseException] | None, BaseException | None, TracebackType | None]
+
+logger = logging.getLogger("asyncpipe")
 
 # The innermost Coordinator that the caller works under.
 enclosing: contextvars.ContextVar[Coordinator] = contextvars.ContextVar("asyncpipe coordinator")
-
 
 _INTERRUPTED_GRACE = 0.5  # how long members get to end once their tasks are cancelled
 _LONGEST_SILENCE = 2.0  # after which an error that has not been raised is logged
 
 
+class StopFlag:
+    """The half of a Coordinator that needs no loop: the stop flag, and the error that came with it.
+
+    Every plain method here may be called from any thread, or from a signal handler.
+    """
+
+    def __init__(self, clean_stop_exception_types: Iterable[type[BaseException]] | None) -> None:
+        self._clean_types = _checks.exception_types(
+            "clean_stop_exception_types", clean_stop_exception_types, default=OutOfRangeError
+        )
+        self._lock = threading.RLock()  # reentrant, so that a signal handler can request a stop
+        self._is_stopped = False
+        self._stopped = WaitQueue()
+        self._stop_callbacks: list[Callable[[BaseException | None], None]] = []
+        self._error: BaseException | None = None
+        self._error_was_raised = False
+        self._joined = False
+        self._left = False
+
+    def should_stop(self) -> bool:
+        """Return whether a stop has been requested."""
+        return self._is_stopped
+
+    def request_stop(self, ex: BaseException | ExcInfo | None = None) -> None:
+        """Ask everything to stop, and report `ex`. After `join`, an error is raised at once."""
+        error = ex[1] if isinstance(ex, tuple) and len(ex) == 3 else ex
+        if not isinstance(error, BaseException | None):
+            raise TypeError(f"ex must be an exception or an exc_info tuple, got {ex!r}")
+        with self._lock:  # or a `join` could finish between the test and the report
+            if self._joined and error is not None and not self._is_clean(error):
+                raise error
+            self._report(error)
+
+    def clear_stop(self) -> None:
+        """Reset the stop flag, the reported error and `joined`."""
+        with self._lock:
+            if self._is_stopped:
+                self._stop_callbacks.clear()
+            self._error = None
+            self._is_stopped = self._joined = self._left = self._error_was_raised = False
+            self._state_changed()
+
+    @contextlib.contextmanager
+    def stop_on_exception(self) -> Iterator[None]:
+        """Report an exception from the block. Cancellation and `KeyboardInterrupt` pass."""
+        try:
+            yield
+        except Exception as error:
+            self.request_stop(error)
+
+    def raise_requested_exception(self) -> None:
+        """Raise the reported error, if there is one. It is forgotten when the block is left."""
+        if (error := self._error) is not None:
+            raise error
+
+    @property
+    def joined(self) -> bool:
+        """Whether a `join` has finished."""
+        return self._joined
+
+    @property
+    def blocking(self) -> BlockingCoordinator:
+        """`blocking.wait_for_stop(timeout=None)` is that call for a thread."""
+        return BlockingCoordinator(self)
+
+    async def wait_for_stop(self, timeout: float | None = None) -> bool:
+        """Return true once a stop is requested, or false after `timeout` seconds."""
+        timeout = _checks.optional_seconds("timeout", timeout)
+        await take_turns()
+        return await self._stopped.wait(self.should_stop, timeout)
+
+    def _state_changed(self) -> None:
+        """Called with the lock held, when the flag or the error to raise has changed."""
+
+    def _on_stop(self, callback: Callable[[BaseException | None], None]) -> None:
+        """Call `callback(error)` at the stop, and again if an error follows a clean stop."""
+        with self._lock:
+            self._stop_callbacks.append(callback)
+            if self._is_stopped:
+                callback(self._error)
+
+    def _report(self, error: BaseException | None) -> None:
+        """Request a stop, and keep `error` unless it is a clean one."""
+        self._stop(None if error is None or self._is_clean(error) else error)
+
+    def _stop(self, error: BaseException | None) -> None:
+        # One lock over it all, so that `join` cannot see the stop without what the stop starts.
+        with self._lock:
+            is_news = (error is not None and self._record(error)) or not self._is_stopped
+            self._is_stopped = True
+            if is_news:
+                for callback in tuple(self._stop_callbacks):
+                    callback(self._error)
+                self._stopped.wake_all()
+                self._state_changed()
+
+    def _is_clean(self, error: BaseException) -> bool:
+        if isinstance(error, EnqueueCancelledError) and self._is_stopped:
+            return True
+        return isinstance(unwrap_stop_iteration(error), self._clean_types)
+
+    def _record(self, error: BaseException) -> bool:
+        """Keep an error, and return whether it is now the one to raise."""
+        first = self._error
+        if error is first:
+            return False
+        if self._left:
+            logger.error("an abandoned thread failed", exc_info=error)
+            return False
+        if first is not None and not self._error_was_raised:
+            if not isinstance(error, KeyboardInterrupt):
+                note_further(first, error)
+                return False
+            note_further(error, first)
+        self._error, self._error_was_raised = error, False
+        return True
+
+    def _finish(self) -> BaseException | None:
+        """Mark the Coordinator as joined, and return the error that has yet to be raised."""
+        with self._lock:
+            error = None if self._error_was_raised else self._error
+            self._joined, self._error_was_raised = True, self._error is not None
+            self._state_changed()
+            return error
+
+
+class BlockingCoordinator:
+    """`coord.blocking`: the waiting call, for threads."""
+
+    def __init__(self, coord: StopFlag) -> None:
+        self._coord = coord
+
+    def wait_for_stop(self, timeout: float | None = None) -> bool:
+        """Return true once a stop is requested, or false after `timeout` seconds."""
+        refuse_on_loop("await coord.wait_for_stop()")
+        return block_on(self._coord.wait_for_stop(timeout))
+
+
 class _Looping(Protocol):
-    """A `Looper`."""
+    """A `Looper`, which `join` accepts in place of a thread."""
 
     _coord: Coordinator
 
@@ -58,24 +204,29 @@ class Coordinator(StopFlag):
     ) -> None:
         super().__init__(clean_stop_exception_types)
         self._grace = _checks.seconds("stop_grace_period_secs", stop_grace_period_secs)
-        self._crew = WorkGroup(self._report, self._lock)
+        self._members = WorkGroup(self._report, self._lock)
         self._cancel_on_stop: WeakSet[MemberTask] = WeakSet()
         self._body: anyio.CancelScope | None = None
         self._stopped_at = self._failed_at = math.inf  # by the loop's clock
         self._logged_failure_at = math.inf
-        self._news = WaitQueue()  # of those times
+        self._times_changed = WaitQueue()
         self._joiners = 0
         self._cleanups: set[Callable[[], None]] = set()  # called when the block is left
 
     async def __aenter__(self) -> Self:
         if self._body is not None:
             raise RuntimeError("a Coordinator can be entered only once")
-        self._group = await anyio.create_task_group().__aenter__()
+        self._watcher = await anyio.create_task_group().__aenter__()
         self._token = enclosing.set(self)
-        await self._crew.open()
+        try:
+            await self._members.open()
+        except BaseException:
+            enclosing.reset(self._token)
+            await self._watcher.__aexit__(None, None, None)
+            raise
         self._body = anyio.CancelScope().__enter__()
-        self._group.start_soon(self._keep_watch, name="asyncpipe coordinator")
-        self._watch_clock()
+        self._watcher.start_soon(self._watch, name="asyncpipe coordinator")
+        self._update_deadlines()
         return self
 
     async def __aexit__(
@@ -124,13 +275,13 @@ class Coordinator(StopFlag):
         name = name or name_of(fn)
         run = partial(self._call_in_thread, partial(fn, *args), name)
         with self._lock:
-            return self._crew.start_thread(run, name)
+            return self._members.start_thread(run, name)
 
     def register_thread(self, thread: threading.Thread | _Looping) -> None:
         """Have `join` wait for a thread that is started elsewhere."""
         if isinstance(thread, threading.Thread):
             with self._lock:
-                self._crew.adopt(thread)
+                self._members.adopt(thread)
         elif getattr(thread, "_coord", None) is not self:  # our own Loopers are members already
             raise TypeError(f"thread must be a threading.Thread, got {thread!r}")
 
@@ -147,7 +298,7 @@ class Coordinator(StopFlag):
         grace = _checks.optional_seconds("stop_grace_period_secs", stop_grace_period_secs)
         for thread in threads or ():
             self.register_thread(thread)
-        if any(task.is_current() for task in tuple(self._crew.tasks)):
+        if any(task.is_current() for task in self._members.tasks.copy()):
             raise RuntimeError("a task cannot join its own Coordinator")
         await self._wait_for_members(self._grace if grace is None else grace)
         try:
@@ -162,11 +313,11 @@ class Coordinator(StopFlag):
 
     def _start_task(self, run: AsyncAction, name: str, cancel_on_stop: bool) -> MemberTask:
         with self._lock:
-            task = self._crew.start_task(run, name)
+            task = self._members.start_task(run, name)
             if cancel_on_stop:
                 self._cancel_on_stop.add(task)
                 if self.should_stop():
-                    self._crew.cancel(task)
+                    self._members.cancel(task)
         return task
 
     def _call_in_thread(self, fn: Callable[[], Any], name: str) -> None:
@@ -180,33 +331,36 @@ class Coordinator(StopFlag):
 
     def _state_changed(self) -> None:
         if self.should_stop():
-            for task in tuple(self._crew.tasks):
+            for task in self._members.tasks.copy():
                 if task in self._cancel_on_stop:
-                    self._crew.cancel(task)
+                    self._members.cancel(task)
         else:
             self._stopped_at = self._failed_at = math.inf
-        self._crew.on_loop(self._watch_clock)
-        self._crew.changed.wake_all()
+        self._members.on_loop(self._update_deadlines)
+        self._members.changed.wake_all()
 
-    def _watch_clock(self) -> None:
+    def _update_deadlines(self) -> None:
         """Start the grace periods that are due. The body's does not run while it is in `join`."""
         with self._lock:
-            moment = self._crew.group.now() if self._crew.is_open else now()
+            moment = self._members.group.now() if self._members.is_open else now()
             is_failing = self._error is not None and not self._error_was_raised
             self._stopped_at = min(self._stopped_at, moment) if self.should_stop() else math.inf
             self._failed_at = min(self._failed_at, moment) if is_failing else math.inf
-            if self._body is not None and self._crew.is_open:
+            if self._body is not None and self._members.is_open:
                 deadline = math.inf if self._joiners else self._failed_at + self._grace
                 self._body.deadline = moment if self._is_interrupted() else deadline
-        self._news.wake_all()
+        self._times_changed.wake_all()
 
-    async def _keep_watch(self) -> None:
-        """The block's one task inside the scopes around it, whose cancellation it passes on."""
-        while self._crew.is_open:
+    async def _watch(self) -> None:
+        """Pass a cancellation of the scopes around the block on to the members, which are outside.
+
+        Meanwhile, log an error that is not being raised.
+        """
+        while self._members.is_open:
             try:
-                since, patience = self._failed_at, self._break_silence()
-                await self._news.wait(
-                    lambda: self._failed_at != since or not self._crew.is_open,  # noqa: B023
+                since, patience = self._failed_at, self._log_overdue_error()
+                await self._times_changed.wait(
+                    lambda: self._failed_at != since or not self._members.is_open,  # noqa: B023
                     None if patience == math.inf else patience,
                 )
             except BaseException as error:
@@ -214,10 +368,10 @@ class Coordinator(StopFlag):
                     raise
                 # Otherwise it is a shutdown handler, which cancels the other tasks itself.
                 if anyio.current_effective_deadline() == -math.inf:
-                    return self._crew.cancel_tasks()
+                    return self._members.cancel_tasks()
         return None
 
-    def _break_silence(self) -> float:
+    def _log_overdue_error(self) -> float:
         """Log an error that has waited too long to be raised. Return the seconds until then."""
         with self._lock:
             error, since = self._error, self._failed_at
@@ -226,7 +380,7 @@ class Coordinator(StopFlag):
             if (patience := since + _LONGEST_SILENCE - now()) > 0:
                 return patience
             self._logged_failure_at = since
-            names = [task.name for task in self._crew.tasks] + self._crew.thread_names()
+            names = [task.name for task in self._members.tasks] + self._members.thread_names()
         logger.error(
             "%r will be raised once these have ended: %s",
             error,
@@ -236,13 +390,13 @@ class Coordinator(StopFlag):
         return math.inf
 
     async def _wait_for_members(self, grace: float) -> None:
-        crew = self._crew
+        members = self._members
         self._joiners += 1
         try:
-            self._watch_clock()
+            self._update_deadlines()
             await anyio.lowlevel.checkpoint()
-            while not await crew.wait(None, until=self.should_stop):
-                self._watch_clock()
+            while not await members.wait(None, until=self.should_stop):
+                self._update_deadlines()
                 if self._is_interrupted():
                     await self._wind_down()
                     break
@@ -250,19 +404,19 @@ class Coordinator(StopFlag):
                 if time_left <= 0:
                     await self._remove_laggards(grace)
                     break
-                await crew.wait(  # `clear_stop` calls the grace period off
-                    min(time_left, self._break_silence()),
+                await members.wait(  # `clear_stop` calls the grace period off
+                    min(time_left, self._log_overdue_error()),
                     lambda: self._error is not since or not self.should_stop(),  # noqa: B023
                 )
         finally:
             since = None
             self._joiners -= 1
-            self._watch_clock()
+            self._update_deadlines()
 
     async def _remove_laggards(self, grace: float) -> None:
-        crew = self._crew
-        tasks = tuple(crew.tasks)
-        laggards = [task.name for task in tasks if not task.cancelled] + crew.abandon_threads()
+        members = self._members
+        tasks = members.tasks.copy()
+        laggards = [task.name for task in tasks if not task.cancelled] + members.abandon_threads()
         for task in tasks:  # one that the stop cancelled has had the grace period for its cleanup
             task.cancel_for_good() if task.cancelled else task.cancel()
         if laggards:
@@ -270,16 +424,16 @@ class Coordinator(StopFlag):
             self._stop(LaggardsError(message, laggards))
 
         def have_ended() -> bool:
-            return not any(task in crew.tasks for task in tasks)
+            return not any(task in members.tasks for task in tasks)
 
-        if not await crew.changed.wait(have_ended, _INTERRUPTED_GRACE):
+        if not await members.changed.wait(have_ended, _INTERRUPTED_GRACE):
             for task in tasks:
                 task.cancel_for_good()
-            await crew.changed.wait(have_ended)
+            await members.changed.wait(have_ended)
 
     async def _wind_down(self) -> None:
         self._report(None)
-        await self._crew.wind_down(min(self._grace, _INTERRUPTED_GRACE))
+        await self._members.wind_down(min(self._grace, _INTERRUPTED_GRACE))
 
     async def _end_members(self, raised: BaseException | None) -> BaseException | None:
         """Stop and join, given what the body raised. Return the cancellation or Ctrl-C, if any."""
@@ -298,7 +452,7 @@ class Coordinator(StopFlag):
                 await self._wind_down()
         except BaseException as error:  # a second interruption: wait for threads no longer
             interruption = error
-        for close in (self._close_crew, partial(self._group.__aexit__, None, None, None)):
+        for close in (self._close_members, partial(self._watcher.__aexit__, None, None, None)):
             try:
                 # No exception is let into the group, which would wrap it in an ExceptionGroup.
                 await close()
@@ -312,11 +466,11 @@ class Coordinator(StopFlag):
         finally:
             del interruption, raised
 
-    async def _close_crew(self) -> None:
+    async def _close_members(self) -> None:
         try:
-            await self._crew.close()
+            await self._members.close()
         finally:
-            self._news.wake_all()
+            self._times_changed.wake_all()
 
     def _settle(self, interruption: BaseException | None) -> BaseException | None:
         """Let go of all that the block held, and return what it must raise."""
@@ -329,7 +483,7 @@ class Coordinator(StopFlag):
             self._cleanups.pop()()
         if enclosing.get(None) is self:
             enclosing.reset(self._token)
-        del self._group, self._token
+        del self._watcher, self._token
         if failure is not None and isinstance(interruption, KeyboardInterrupt | SystemExit):
             note_further(interruption, failure)
             return interruption
@@ -337,7 +491,8 @@ class Coordinator(StopFlag):
 
 
 def crew_of(coord: Coordinator) -> WorkGroup:
-    return coord._crew
+    """Return the group of the Coordinator's tasks and threads."""
+    return coord._members
 
 
 def cleanups_of(coord: Coordinator) -> set[Callable[[], None]]:

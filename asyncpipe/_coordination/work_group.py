@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import contextvars
 import logging
+import sys
 import threading
 from collections.abc import Callable
 from functools import partial
@@ -12,10 +14,9 @@ from functools import partial
 import anyio
 
 from .._waiting import Stopped, WaitQueue, asyncio_loop, now, uninterrupted
-from ._functions import context_for_thread
-from ._on_asyncio import AsyncioGroup
-from ._on_trio import TrioGroup
-from ._task import AsyncAction, Group, MemberTask, Owner, is_unwinding, uncancelled
+from .asyncio_tasks import AsyncioGroup
+from .member_task import AsyncAction, LoopGroup, MemberTask, TaskOwner, is_unwinding, uncancelled
+from .trio_tasks import TrioGroup
 
 logger = logging.getLogger("asyncpipe")
 
@@ -23,15 +24,18 @@ logger = logging.getLogger("asyncpipe")
 class WorkGroup:
     """A task group that any thread can use, and the threads that belong with it.
 
-    One task must `open` it and `close` it. At other times it starts nothing, and only waits for
-    the threads that it adopts. A member's exception goes to `report`, and cancels nobody. A scope
-    around the owner does not reach the tasks either: the owner passes its cancellation on.
+    One task, the owner, must `open` it and `close` it. In between, its tasks are children of an
+    `asyncio.TaskGroup` or a trio nursery. At other times it starts nothing, and only waits for the
+    threads that it adopts.
+
+    A member's exception goes to `report`, and cancels nobody. A cancellation of the owner does not
+    reach the tasks by itself either: the owner passes it on, with `wind_down`.
     """
 
     def __init__(self, report: Callable[[BaseException], None], lock: threading.RLock) -> None:
         self.is_open = False
         self.changed = WaitQueue()  # woken whenever a member ends
-        self.tasks: dict[MemberTask, Owner | None] = {}
+        self.tasks: dict[MemberTask, TaskOwner | None] = {}
         self.report = report
         # A thread maps to True while it has yet to wake `changed`. The others must be polled.
         self._threads: dict[threading.Thread, bool] = {}
@@ -41,7 +45,8 @@ class WorkGroup:
     @uninterrupted
     async def open(self) -> None:
         loop = asyncio_loop()
-        self.group: Group = await TrioGroup().open() if loop is None else AsyncioGroup(loop)
+        self.group: LoopGroup = TrioGroup() if loop is None else AsyncioGroup(loop)
+        await self.group.open()
         self._loop_thread, self.is_open = threading.get_ident(), True
 
     @uninterrupted
@@ -70,26 +75,28 @@ class WorkGroup:
             raise RuntimeError("a Coordinator starts work only inside its `async with` block")
 
     def on_loop(self, action: Callable[[], object]) -> None:
-        """Call `action` on the crew's loop: now if that is where we are, or else soon."""
+        """Call `action` on the group's loop: now if that is where we are, or else soon."""
         if self._is_on_loop():
             action()
         else:
             self.call_soon(action)
 
     def call_soon(self, action: Callable[[], object]) -> None:
+        """From any thread, have the loop call `action`, unless the group has been closed."""
         if self._loop_thread is not None:
             self.group.call_soon(action)
 
     @uninterrupted
-    def start_task(self, run: AsyncAction, name: str, owner: Owner | None = None) -> MemberTask:
+    def start_task(self, run: AsyncAction, name: str, owner: TaskOwner | None = None) -> MemberTask:
+        """From any thread, start a task. `owner` is told of its end."""
         with self._lock:
             self.require_open()
             task = self.group.new_task(run, name, self)
-            self.tasks[task] = owner
-            if self._is_on_loop():
-                self.group.spawn(task)
-            else:
-                self.group.call_soon(partial(self.group.spawn, task))
+            self.tasks[task] = owner  # from here on, `close` waits for it
+        if self._is_on_loop():
+            self.group.spawn(task)
+        else:
+            self.group.call_soon(partial(self.group.spawn, task))
         return task
 
     @uninterrupted
@@ -101,7 +108,7 @@ class WorkGroup:
     @uninterrupted
     def cancel_tasks(self, *, for_good: bool = False) -> None:
         """On the loop, cancel every task."""
-        for task in tuple(self.tasks):
+        for task in self.tasks.copy():
             task.cancel_for_good() if for_good else task.cancel()
 
     @uninterrupted
@@ -118,6 +125,7 @@ class WorkGroup:
         return thread
 
     def adopt(self, thread: threading.Thread) -> None:
+        """Also wait for a thread that is started elsewhere."""
         with self._lock:
             self._threads.setdefault(thread, False)
         self.changed.wake_all()
@@ -134,6 +142,7 @@ class WorkGroup:
         return names
 
     def is_idle(self) -> bool:
+        """Return whether every member has ended."""
         with self._lock:
             if self.tasks or not self._threads:
                 return not self.tasks
@@ -145,7 +154,7 @@ class WorkGroup:
 
         def must_poll() -> bool:
             with self._lock:
-                return any(not says and thread.ident for thread, says in self._threads.items())
+                return any(not wakes and thread.ident for thread, wakes in self._threads.items())
 
         pause, deadline = 0.0, None if timeout is None else now() + timeout
         while not self.is_idle() and not until():
@@ -173,7 +182,7 @@ class WorkGroup:
                 logger.warning("abandoned threads that are still running: %s", ", ".join(names))
 
     def _is_on_loop(self) -> bool:
-        """Not in a signal handler that has found the loop asleep, for one."""
+        """Return whether a task of our loop calls. A signal handler may find the loop asleep."""
         return threading.get_ident() == self._loop_thread and self.group.is_in_task()
 
     def on_task_end(self, task: MemberTask, error: BaseException | None) -> None:
@@ -199,7 +208,15 @@ class WorkGroup:
             self.changed.wake_all()
 
     def _forget_ended_threads(self) -> None:
-        for thread, will_say in tuple(self._threads.items()):
+        for thread, wakes in tuple(self._threads.items()):
             # An adopted thread has no `ident` until its owner starts it.
-            if not will_say and thread.ident and not thread.is_alive():
+            if not wakes and thread.ident and not thread.is_alive():
                 del self._threads[thread]
+
+
+def context_for_thread() -> contextvars.Context:
+    """Copy the caller's context variables, but for the one that says a loop runs here."""
+    context = contextvars.copy_context()
+    if library := getattr(sys.modules.get("sniffio"), "current_async_library_cvar", None):
+        context.run(library.set, None)
+    return context

@@ -1,17 +1,86 @@
-"""One wait, by an asyncio task, a trio task or a thread."""
+"""One wait by an asyncio task, a trio task or a thread, and taking turns when none is needed.
+
+A task that never has to wait would hold its loop for ever, and never see a cancellation. So it
+yields once in each time slice, and a real wait starts a new slice.
+"""
 
 import asyncio
 import contextlib
 import sys
 import threading
+import time
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, Protocol
 
 import anyio.lowlevel
 
-from ._backends import asyncio_loop, in_anyio_scope, trio_token
-from ._interrupts import uninterrupted
-from ._turns import TIME_SLICE, clock, next_check_in, set_next_check_in, time_slice
+from .event_loops import (
+    apply_trio_marks,
+    asyncio_loop,
+    current_backend,
+    pending_marks,
+    trio_token,
+    uninterrupted,
+)
+from .loop_internals import in_anyio_scope, running_loop
+
+FREE_THREADED = "free-threading" in sys.version  # whether this build can run without the GIL
+
+TIME_SLICE = 0.001
+
+clock = time.perf_counter  # `monotonic` moves in steps of 15.6 ms on Windows before Python 3.13
+
+
+class _TimeSlice(threading.local):
+    """When the task that is running in this thread must next let the others run."""
+
+    ends = 0.0
+
+
+# Hot paths compare `clock()` with `time_slice.ends` and only then call `take_turns`.
+time_slice = _TimeSlice()
+
+
+async def take_turns() -> None:
+    """Let other tasks run, and see cancellation, if this one has had its millisecond."""
+    if clock() >= time_slice.ends:
+        try:
+            if asyncio_loop() is not None:
+                await asyncio.sleep(0)
+            elif trio_token() is not None:
+                await anyio.lowlevel.checkpoint()
+        finally:  # or a caller whose every call is cancelled here would never get further
+            time_slice.ends = clock() + TIME_SLICE
+
+
+# When the task last saw whether it is cancelled, plus a time slice at most. Quicker to read than
+# `time_slice`, and not renewed by what other tasks do.
+_check_in = ContextVar("asyncpipe.check_in", default=0.0)
+next_check_in, set_next_check_in = _check_in.get, _check_in.set
+
+
+async def check_in() -> None:
+    """`take_turns`, but see cancellation even if it is not yet time to yield."""
+    if clock() >= next_check_in():
+        if _may_be_cancelled():
+            await anyio.lowlevel.checkpoint_if_cancelled()
+        if clock() >= time_slice.ends:
+            await take_turns()
+        set_next_check_in(time_slice.ends)
+
+
+def _may_be_cancelled() -> bool:
+    """On asyncio this is several times quicker than the checkpoint that it saves."""
+    if (loop := running_loop()) is None or (task := asyncio.current_task(loop)) is None:
+        return current_backend() is not None
+    return in_anyio_scope(task, "cancel_called")
+
+
+async def pass_turn() -> None:
+    """Let the tasks that are ready run once, if that is cheaper than being woken by one."""
+    if asyncio_loop() is not None:
+        await asyncio.sleep(0)
 
 
 class Waiter(Protocol):
@@ -28,6 +97,8 @@ class Waiter(Protocol):
 
 
 class ThreadWaiter:
+    """A wait that blocks its thread."""
+
     now = staticmethod(clock)
 
     def __init__(self) -> None:
@@ -45,6 +116,8 @@ class ThreadWaiter:
 
 
 class _AsyncioWaiter:
+    """A wait of an asyncio task. It makes a future only if it really has to sleep."""
+
     __slots__ = ("_brief", "_future", "_loop", "_thread", "_woken")
 
     def __init__(self, loop: asyncio.AbstractEventLoop, brief: bool) -> None:
@@ -79,9 +152,10 @@ class _AsyncioWaiter:
         time_slice.ends = clock() + TIME_SLICE
 
     def wake(self) -> None:
-        # As in `WaitQueue`, each side writes and then reads, so one sees what the other did.
+        # Each side writes and then reads, so under the GIL one sees what the other did. Without
+        # the GIL both might see the old values, so there the loop is always told.
         self._woken = True
-        if self._future is None:
+        if self._future is None and not FREE_THREADED:
             return
         # Outside a task this may be a signal handler, with the loop asleep in its selector.
         if threading.get_ident() == self._thread and asyncio.current_task(self._loop) is not None:
@@ -100,9 +174,13 @@ class _AsyncioWaiter:
 
 
 class _TrioWaiter:
+    """A wait of a trio task."""
+
     __slots__ = ("_sleeper", "_token", "_trio", "_woken")
 
     def __init__(self, token: Any) -> None:
+        if pending_marks:
+            apply_trio_marks()
         self._trio = sys.modules["trio"]
         self._token = token
         self._woken = False
@@ -156,6 +234,8 @@ class _TrioWaiter:
 
 
 class _ThisThread(threading.local):
+    """How the calling thread waits when it is in no task."""
+
     waiter_type: Callable[[], Waiter] = ThreadWaiter  # see `stoppable`
 
 
