@@ -7,7 +7,6 @@ from .member_task import (
     MemberTask,
     is_unwinding,
     isolated,
-    stack_of,
     this_task,
     timed_out,
     uncancelled,
@@ -21,7 +20,7 @@ from .user_functions import (
     is_async,
     name_of,
 )
-from .work_group import WorkGroup, context_for_thread
+from .work_group import WorkGroup, context_for_thread, stack_of
 
 __all__ = [
     "AsyncAction",

@@ -1,4 +1,4 @@
-"""A task of a `WorkGroup`, on either loop: how it is cancelled, calls a user's code, and stands."""
+"""A task of a `WorkGroup` on either loop: cancelling it, calling a user's code in it, its stack."""
 
 from __future__ import annotations
 
@@ -75,6 +75,22 @@ class MemberTask(abc.ABC):
     def is_cancellation(self, error: asyncio.CancelledError) -> bool:
         """Return whether somebody cancelled the task, rather than a future that it awaited."""
         return False
+
+    def read_stack(self) -> StackSummary:
+        """Return where the task stands. Without the GIL, only its loop's thread may call this."""
+        frames: list[types.FrameType] = []
+        for _ in range(5):  # seen from another thread, it may begin or cease to run at any time
+            if (work := self._work) is None:
+                break
+            if not work.cr_running:
+                frames = awaiting_frames(work)
+                if not work.cr_running:
+                    break
+            elif running := _running_frames(work.cr_frame):
+                frames = running
+                break
+        places = [(each.f_code.co_filename, each.f_lineno, each.f_code.co_name) for each in frames]
+        return StackSummary(FrameSummary(*place, lookup_line=False) for place in places)
 
     def _warn_of_cut(self) -> None:
         if not self._has_warned:
@@ -180,32 +196,6 @@ def uncancelled(error: BaseException) -> BaseException:
     failure = RuntimeError("CancelledError was raised, although nothing cancelled the caller")
     failure.__cause__ = error
     return failure
-
-
-def stack_of(task: MemberTask) -> StackSummary:
-    """Return where a task stands, outermost frame first. It is empty before and after its life.
-
-    Any thread or signal handler may call it. For a task that is running, it is the stack of the
-    loop's thread from the task downwards, so it also shows a call that blocks the loop.
-    """
-    frames: list[types.FrameType] = []
-    for _ in range(5):  # on another thread, the task may begin or cease to run while we look
-        if (work := task._work) is None:
-            break
-        if not work.cr_running:
-            frames = awaiting_frames(work)
-            if not work.cr_running:
-                break
-        elif running := _running_frames(work.cr_frame):
-            frames = running
-            break
-    return StackSummary.from_list(
-        [
-            FrameSummary(code.co_filename, frame.f_lineno, code.co_name, lookup_line=False)
-            for frame in frames
-            if (code := frame.f_code) not in (stack_of.__code__, _running_frames.__code__)
-        ]
-    )
 
 
 def _running_frames(outermost: types.FrameType | None) -> list[types.FrameType]:

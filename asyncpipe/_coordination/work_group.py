@@ -9,16 +9,20 @@ import logging
 import sys
 import threading
 from collections.abc import Callable
+from concurrent.futures import Future
 from functools import partial
+from traceback import StackSummary
 
 import anyio
 
-from .._waiting import Stopped, WaitQueue, asyncio_loop, now, uninterrupted
+from .._waiting import FREE_THREADED, Stopped, WaitQueue, asyncio_loop, now, uninterrupted
 from .asyncio_tasks import AsyncioGroup
 from .member_task import AsyncAction, LoopGroup, MemberTask, TaskOwner, is_unwinding, uncancelled
 from .trio_tasks import TrioGroup
 
 logger = logging.getLogger("asyncpipe")
+
+_LONGEST_ANSWER = 1.0  # seconds, after which a loop that was asked for a stack counts as blocked
 
 
 class WorkGroup:
@@ -31,6 +35,8 @@ class WorkGroup:
     A member's exception goes to `report`, and cancels nobody. A cancellation of the owner does not
     reach the tasks by itself either: the owner passes it on, with `wind_down`.
     """
+
+    _is_loop_blocked = False
 
     def __init__(self, report: Callable[[BaseException], None], lock: threading.RLock) -> None:
         self.is_open = False
@@ -194,6 +200,20 @@ class WorkGroup:
             owner.on_task_end(task, error)
         self.changed.wake_all()
 
+    def _ask_loop_for_stack(self, task: MemberTask) -> StackSummary:
+        """Have the loop read a task's stack. Give up on a blocked loop, until it runs again."""
+        if threading.get_ident() == self._loop_thread:
+            return task.read_stack()
+        if not self._is_loop_blocked and task in self.tasks:
+            answer: Future[StackSummary] = Future()
+            self.call_soon(lambda: answer.set_result(task.read_stack()))
+            try:
+                return answer.result(_LONGEST_ANSWER)
+            except TimeoutError:
+                self._is_loop_blocked = True
+                self.call_soon(partial(setattr, self, "_is_loop_blocked", False))
+        return StackSummary()
+
     def _run_thread(self, run: Callable[[], object]) -> None:
         try:
             run()
@@ -212,6 +232,21 @@ class WorkGroup:
             # An adopted thread has no `ident` until its owner starts it.
             if not wakes and thread.ident and not thread.is_alive():
                 del self._threads[thread]
+
+
+def stack_of(task: MemberTask) -> StackSummary:
+    """Return where a task stands, outermost frame first. It is empty before and after its life.
+
+    Any thread or signal handler may call it. For a task that is running, it is the stack of the
+    loop's thread from the task downwards, so it also shows a call that blocks the loop.
+
+    Without the GIL, to read the frames of another thread can crash the interpreter. There, another
+    thread waits for the loop to read them, and gets an empty stack while the loop is blocked.
+    """
+    if not FREE_THREADED:
+        return task.read_stack()
+    group = getattr(task, "_owner", None)  # which the task lets go of at its end
+    return group._ask_loop_for_stack(task) if isinstance(group, WorkGroup) else StackSummary()
 
 
 def context_for_thread() -> contextvars.Context:

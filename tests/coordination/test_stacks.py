@@ -9,7 +9,8 @@ import anyio
 import pytest
 
 from asyncpipe import Batcher, source
-from asyncpipe._coordination import WorkGroup, isolated, stack_of
+from asyncpipe._coordination import WorkGroup, isolated, stack_of, work_group
+from asyncpipe._waiting import FREE_THREADED
 
 from ..helpers import until
 
@@ -99,7 +100,7 @@ async def test_a_waiting_tasks_stack_goes_down_to_the_users_line(action, between
 
 
 @pytest.mark.parametrize("asker", ["thread", "signal handler"])
-async def test_a_running_tasks_stack_shows_what_blocks_the_loop(asker):
+async def test_a_running_tasks_stack_shows_what_blocks_the_loop(asker, monkeypatch):
     stacks = []
 
     def look(*_):
@@ -119,13 +120,15 @@ async def test_a_running_tasks_stack_shows_what_blocks_the_loop(asker):
     async def action():
         await isolated(call())
 
+    monkeypatch.setattr(work_group, "_LONGEST_ANSWER", 0.01)
     before = signal.signal(signal.SIGUSR1, look)
     try:
         async with started(action) as task:
             await until(lambda: stacks)
     finally:
         signal.signal(signal.SIGUSR1, before)
-    assert names(stacks[0])[:3] == ["action", "call", "block"]
+    is_out_of_reach = FREE_THREADED and asker == "thread"
+    assert names(stacks[0])[:3] == ([] if is_out_of_reach else ["action", "call", "block"])
 
 
 async def test_a_thread_may_keep_looking_at_a_busy_task():
