@@ -47,6 +47,7 @@ class Backlog:
 
     def __init__(self, max_batch_size: int, max_cost: float | None, max_wait: float) -> None:
         self.size = 0
+        self.patient_calls = 0  # of those, how many are exempt from `max_queue_time`
         self.max_batch_size = max_batch_size
         self._max_cost = max_cost
         self._max_wait = max_wait
@@ -62,6 +63,7 @@ class Backlog:
         if not queue.calls:
             self._turns[queue] = None
         self.size += 1
+        self.patient_calls += call.is_patient
         calls = queue.calls
         if calls and call.priority >= calls[-1].priority:
             calls.append(call)
@@ -85,13 +87,21 @@ class Backlog:
             self._cut(call.key_queue, at, at + 1)
         return at is not None
 
-    def take_older_than(self, cutoff: float) -> list[BatcherCall]:
-        """Remove and return the calls that came at `cutoff` or before."""
-        old = []
+    def take_all(self) -> list[BatcherCall]:
+        queues = tuple(self._turns)
+        return [call for queue in queues for call in self._cut(queue, 0, len(queue.calls))]
+
+    def take_expired(self, cutoff: float) -> list[BatcherCall]:
+        """Remove and return the impatient calls that came at `cutoff` or before."""
+
+        def stays(call: BatcherCall) -> bool:
+            return call.arrived > cutoff or call.is_patient
+
+        expired = []
         for queue in tuple(self._turns):
-            queue.calls.sort(key=lambda call: call.arrived > cutoff)  # stable, so ranks are kept
-            old += self._cut(queue, 0, sum(call.arrived <= cutoff for call in queue.calls))
-        return old
+            queue.calls.sort(key=stays)  # stable, so ranks are kept
+            expired += self._cut(queue, 0, bisect.bisect_left(queue.calls, True, key=stays))
+        return expired
 
     def take(self, now: float) -> list[BatcherCall]:
         """Remove and return the next batch, which is empty if none is due."""
@@ -106,6 +116,12 @@ class Backlog:
 
     def oldest(self, default: float) -> float:
         return min(map(KeyQueue.oldest, self._turns), default=default)
+
+    def oldest_impatient(self, default: float) -> float:
+        if not self.patient_calls:
+            return self.oldest(default)
+        calls = (call for queue in self._turns for call in queue.calls)
+        return min((call.arrived for call in calls if not call.is_patient), default=default)
 
     def batches_before(self, call: BatcherCall) -> int:
         """Return the least number of batches that go before that of the call just added."""
@@ -174,6 +190,8 @@ class Backlog:
         calls = queue.calls[start:stop]
         del queue.calls[start:stop]
         self.size -= len(calls)
+        if self.patient_calls:
+            self.patient_calls -= sum(call.is_patient for call in calls)
         if not queue.calls:
             del self._turns[queue]
             queue.overtaken = 0
@@ -213,7 +231,8 @@ class RunningBatches:
     def __init__(self, workers: int) -> None:
         self.batches: list[RunningBatch] = []  # oldest first
         self._workers = workers
-        self._recent: deque[tuple[float, int]] = deque(maxlen=_REMEMBERED_BATCHES)
+        self._ended = 0
+        self._recent: deque[tuple[float, int]] = deque(maxlen=_REMEMBERED_BATCHES)  # seconds, size
         self._typical: tuple[float, float] | None = None
 
     def is_full(self) -> bool:
@@ -224,6 +243,7 @@ class RunningBatches:
         return [call for call in calls if call.state in (WAITING, LEAVING)]
 
     def learn(self, seconds: float, size: int) -> None:
+        self._ended += 1
         self._recent.append((seconds, size))
         self._typical = None
 
@@ -244,9 +264,13 @@ class RunningBatches:
         return batch.began + seconds * min(1, len(batch.calls) / size)
 
     def _typical_batch(self) -> tuple[float, float]:
+        """Return the seconds and the size of a batch, as the recent ones suggest."""
+        if self._ended <= self._workers:  # each worker's first batch may have loaded the model
+            return 0.0, 1
         if self._typical is None:
-            # The slowest may have been a cold start, or have run into its timeout.
-            kept = sorted(self._recent)[:-1] or self._recent or [(0.0, 1)]
-            seconds, sizes = zip(*kept, strict=True)
-            self._typical = sum(seconds) / len(kept), sum(sizes) / len(kept)
+            kept = sorted(self._recent)[:-1]  # the slowest may have stalled, or timed out
+            seconds, size = (sum(column) / len(kept) for column in zip(*kept, strict=True))
+            # Believe at once that the model is quick again, since refused calls teach nothing.
+            last_seconds, last_size = self._recent[-1]
+            self._typical = min(seconds, last_seconds * max(1, size / last_size)), size
         return self._typical

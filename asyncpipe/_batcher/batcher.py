@@ -33,6 +33,7 @@ R = TypeVar("R")
 logger = logging.getLogger("asyncpipe")
 
 _USUAL_PRIORITY = 0  # compared by identity, which runs none of a bad value's code
+_WHEN_FULL = ("raise", "wait")
 _CLEANUP_SECONDS = 0.5  # for a cancelled coroutine, as for a thread of the executor
 
 _serving: weakref.WeakSet[Batcher[Any, Any]] = weakref.WeakSet()
@@ -84,7 +85,7 @@ class Batcher(Generic[T, R]):
         max_batch_size = _checks.integer("max_batch_size", max_batch_size)
         max_wait = _checks.seconds("max_wait", max_wait)
         max_pending = _checks.integer("max_pending", max_pending)
-        _checks.one_of("when_full", when_full, ("raise", "wait"))
+        _checks.one_of("when_full", when_full, _WHEN_FULL)
         max_queue_time = _checks.optional_seconds("max_queue_time", max_queue_time)
         if max_queue_time is not None and max_queue_time < max_wait:
             raise ValueError(
@@ -123,18 +124,27 @@ class Batcher(Generic[T, R]):
         assert self._block is not None
         await self._block.__aexit__(*exc_info)
 
-    async def __call__(self, item: T, priority: float = 0) -> R:
+    async def __call__(
+        self, item: T, priority: float = 0, *, when_full: Literal["raise", "wait"] | None = None
+    ) -> R:
         """Return the result for `item`. The least priority goes first, and ties in order.
 
         A call that is cancelled before its batch starts frees its place, and `fn` never sees it.
         Any task may call, on any loop.
+
+        `when_full` overrides the batcher's for this call. With `"wait"`, neither `max_pending` nor
+        `max_queue_time` refuses the call, so work under way can wait while new work is shed.
         """
         if get_ident() != self._thread:
             await anyio.lowlevel.checkpoint_if_cancelled()
-            return await self._call_from_elsewhere(item, priority, None)
+            return await self._call_from_elsewhere(item, priority, when_full, None)
         call = self._call_type()
-        if priority is not _USUAL_PRIORITY or not self._dispatcher.admit_express(call, item):
-            await self._admit(call, item, priority)
+        if (
+            priority is not _USUAL_PRIORITY
+            or when_full is not None
+            or not self._dispatcher.admit_express(call, item)
+        ):
+            await self._admit(call, item, priority, when_full)
         try:
             await call.sleep(self._loop)
         except BaseException:
@@ -148,7 +158,7 @@ class Batcher(Generic[T, R]):
         """The same call for a thread. After `timeout` seconds it gives up with `TimeoutError`."""
         refuse_on_loop("await batcher(item)")
         timeout = _checks.optional_seconds("timeout", timeout)
-        return block_on(self._call_from_elsewhere(item, priority, timeout))
+        return block_on(self._call_from_elsewhere(item, priority, None, timeout))
 
     def statistics(self) -> BatcherStatistics:
         """Take a snapshot of the counts of calls and batches, and their times, from any thread."""
@@ -159,9 +169,11 @@ class Batcher(Generic[T, R]):
         counts = f"{now.pending} pending, {now.running} running"
         return f"<Batcher of {self._model.name!r}, {self._dispatcher.state}: {counts}>"
 
-    async def _call_from_elsewhere(self, item: T, priority: float, timeout: float | None) -> R:
+    async def _call_from_elsewhere(
+        self, item: T, priority: float, when_full: str | None, timeout: float | None
+    ) -> R:
         call = CrossThreadCall()
-        await self._admit(call, item, priority)
+        await self._admit(call, item, priority, when_full)
         try:
             await call.sleep(timeout)
             if call.state is WAITING:
@@ -173,14 +185,18 @@ class Batcher(Generic[T, R]):
             call.raise_error()
         return call.outcome  # type: ignore[no-any-return]
 
-    async def _admit(self, call: BatcherCall, item: T, priority: float) -> None:
+    async def _admit(
+        self, call: BatcherCall, item: T, priority: float, when_full: str | None
+    ) -> None:
+        if when_full is not None:
+            _checks.one_of("when_full", when_full, _WHEN_FULL)
         call.item = item
         call.priority = priority if type(priority) is int else _number("priority", priority)
         key = None if self._key is None else self._call_in_caller("key", self._key, item)
         if self._cost is not None:
             call.cost = self._checked_cost(self._call_in_caller("cost", self._cost, item))
         try:
-            self._dispatcher.admit(call, key)
+            self._dispatcher.admit(call, key, when_full)
         except OverloadedError:
             await take_turns()  # or a caller that retries at once would starve the workers
             raise

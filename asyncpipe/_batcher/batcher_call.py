@@ -26,12 +26,22 @@ WITHDRAWN: Final = "withdrawn"
 class BatcherCall:
     """One item on its way from a caller to the function, and its outcome on the way back."""
 
-    __slots__ = ("arrived", "cost", "item", "key_queue", "outcome", "priority", "state")
+    __slots__ = (
+        "arrived",
+        "cost",
+        "is_patient",
+        "item",
+        "key_queue",
+        "outcome",
+        "priority",
+        "state",
+    )
 
     item: Any
     priority: float
     cost: float
     arrived: float
+    is_patient: bool  # exempt from `max_queue_time`. An express call, which has none, lacks this
     key_queue: Any
     state: str
     outcome: Any  # the result, or else the error and the traceback that it came with

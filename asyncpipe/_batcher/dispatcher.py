@@ -125,8 +125,12 @@ class Dispatcher:
             self._changed.wake_one()
         return True
 
-    def admit(self, call: BatcherCall, key: Hashable) -> None:
-        """Add a call to the backlog, or raise `OverloadedError`."""
+    def admit(self, call: BatcherCall, key: Hashable, when_full: str | None) -> None:
+        """Add a call to the backlog, or raise `OverloadedError`. `when_full` is the call's own."""
+        limit = self._limit
+        if when_full is not None:
+            limit = self._max_pending if when_full == "raise" else math.inf
+        call.is_patient = when_full == "wait" and self._max_queue_time is not None
         with self._lock:
             self._file_arrivals()
             if self.state != "open":
@@ -139,12 +143,12 @@ class Dispatcher:
                     )
                 raise QueueClosedError(f"the batcher of {self._name!r} is closed")
             now = self._now()
-            if self._backlog.size >= self._limit:
+            if self._backlog.size >= limit:
                 reason = f"already has {self._max_pending} calls waiting"
                 raise self._refusal(reason, self._running.until_one_ends(now))
             call.state, call.arrived = WAITING, now
             self._backlog.add(call, key)
-            if (most := self._max_queue_time) is not None:
+            if (most := self._max_queue_time) is not None and not call.is_patient:
                 wait = self._running.wait_behind(self._backlog.batches_before(call), now)
                 if wait > most:
                     self._backlog.remove(call)
@@ -231,12 +235,12 @@ class Dispatcher:
         return unheard
 
     async def enforce_queue_time(self) -> None:
-        """Refuse each call when it has waited for `max_queue_time`, until cancelled."""
+        """Refuse each impatient call that has waited for `max_queue_time`, until cancelled."""
         assert self._max_queue_time is not None
         while True:
             await self._crowded.wait(self._is_crowded)
             with self._lock:
-                oldest = self._backlog.oldest(default=self._now())
+                oldest = self._backlog.oldest_impatient(default=self._now())
             # Later calls are due later, so none of them need wake us.
             await anyio.sleep(max(0.0, oldest + self._max_queue_time - self._now()))
             with self._lock:
@@ -267,7 +271,7 @@ class Dispatcher:
         message = f"the batcher of {self._name!r} closed before this call finished: {reason}"
         with self._lock:
             self.close()
-            for call in self._backlog.take_older_than(math.inf) + self._running.unanswered():
+            for call in self._backlog.take_all() + self._running.unanswered():
                 self._counts.failed += fail(call, QueueClosedError(message))
             self._running.batches.clear()
         self._progress.wake_all()
@@ -319,14 +323,15 @@ class Dispatcher:
         return self.state == "open" and self._backlog.size < self._max_pending
 
     def _is_crowded(self) -> bool:
-        return self._backlog.size > 0 and self._running.is_full()
+        """Return whether a call that may expire waits, with no worker free to take it."""
+        return self._backlog.size > self._backlog.patient_calls and self._running.is_full()
 
     def _expire(self, cutoff: float) -> None:
         """Refuse the calls that came by `cutoff`, unless a worker is free to take them."""
-        if self._is_crowded() and self._backlog.oldest(default=math.inf) <= cutoff:
+        if self._is_crowded() and self._backlog.oldest_impatient(default=math.inf) <= cutoff:
             reason = f"did not start this call within max_queue_time={self._max_queue_time:g}"
             retry_after = self._running.until_one_ends(self._now())
-            for call in self._backlog.take_older_than(cutoff):
+            for call in self._backlog.take_expired(cutoff):
                 if call.state is WAITING:
                     fail(call, self._refusal(reason, retry_after))
                 else:

@@ -25,6 +25,12 @@ async def ten_seconds(items):
     return items
 
 
+async def warm_up(batcher, workers=1):
+    """Get past the batches whose time may be that of a cold start."""
+    for _ in range(workers):
+        await batcher(-3)
+
+
 def refusals(callers):
     """Map each refused item to its `retry_after`."""
     outcomes = callers.outcomes.items()
@@ -58,14 +64,17 @@ async def test_a_model_that_blocks_the_loop_gets_no_call_that_has_waited_too_lon
 
 
 async def test_a_call_that_will_not_make_it_is_refused_without_being_accepted():
-    async with serving(gate := Gate(), max_batch_size=1, max_queue_time=0.005) as callers:
-        await callers.occupy(0)
+    async def model(items):
         await until(lambda: callers.batcher.statistics().oldest_running > 0.006)
-        gate.open()
-        await callers.results(0)
+        return items
+
+    async with serving(model, max_batch_size=1, max_queue_time=0.005) as callers:
+        await warm_up(callers.batcher)
+        before = callers.batcher.statistics().accepted
+        await callers.gather(0)
         await callers.gather(1, 2, 3)
     assert len(refusals(callers)) == 2
-    assert callers.batcher.statistics().accepted == 2
+    assert callers.batcher.statistics().accepted - before == 2
 
 
 @pytest.mark.parametrize("model", [double, double_in_thread])
@@ -114,6 +123,7 @@ async def test_each_call_is_refused_at_its_own_deadline():
 @on_virtual_time
 async def test_the_models_pace_tells_who_is_refused_at_once_and_for_how_long(options, expected):
     async with serving(ten_seconds, max_queue_time=25, **options) as callers:
+        await warm_up(callers.batcher, options.get("concurrency", 1))
         await callers.batcher(-2)
         await callers.occupy(-1)
         await trio.sleep(2)
@@ -125,6 +135,7 @@ async def test_the_models_pace_tells_who_is_refused_at_once_and_for_how_long(opt
 @on_virtual_time
 async def test_an_urgent_call_is_judged_by_its_own_place():
     async with serving(ten_seconds, max_batch_size=1, max_queue_time=15) as callers:
+        await warm_up(callers.batcher)
         await callers.batcher(0)
         await callers.occupy(1)
         await callers.line_up(2, 3)
@@ -144,6 +155,36 @@ async def test_a_cold_start_is_not_taken_for_the_models_pace():
         await callers.batcher("warm")
         await callers.line_up(*range(5))
     assert not refusals(callers)
+
+
+@pytest.mark.parametrize(
+    ("seconds", "concurrency"),
+    [([3], 1), ([0.4], 1), ([3, 3], 2), ([3, 3, 3, 0.01], 1), ([0.01, 3], 1)],
+    ids=["cold", "a little cold", "each worker cold", "slow for a while", "one stall"],
+)
+@pytest.mark.parametrize("backend", ["asyncio", "trio"])
+def test_a_burst_is_served_by_a_model_that_only_was_slow(backend, seconds, concurrency):
+    async def model(items):
+        await anyio.sleep(max(0.01, -items[0]))
+        return items
+
+    async def main():
+        options = {"max_batch_size": 8, "max_queue_time": 0.5, "concurrency": concurrency}
+        async with serving(model, **options) as callers:
+            for each in seconds:
+                await callers.batcher(-each)
+            return await callers.gather(*range(40))
+
+    assert run_on_virtual_time(backend, main) == list(range(40))
+
+
+async def test_a_slow_first_batch_refuses_nobody_on_the_real_clock():
+    async with serving(gate := Gate(), max_batch_size=1, max_queue_time=5) as callers:
+        await callers.occupy(-1)
+        await until(lambda: callers.batcher.statistics().oldest_running > 0.03)
+        gate.open()
+        await callers.results(-1)
+        assert await callers.gather(*range(200)) == list(range(0, 400, 2))
 
 
 @pytest.mark.parametrize(("per_batch", "per_item"), [(0.1, 0), (0.004, 0.003)])

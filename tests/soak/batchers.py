@@ -27,6 +27,7 @@ class Service:
         self._scenario = scenario
         self.refused = set(scenario.rng.sample(range(60), scenario.pick(0, 5)))
         self.fatal = set(scenario.rng.sample(range(60), scenario.pick(0, 0, 3)))
+        self.patient = set(scenario.rng.sample(range(60), scenario.pick(0, 20)))
         self.options = {
             "max_batch_size": scenario.pick(1, 4, 32),
             "max_wait": scenario.pick(0, 0, 5e-4),
@@ -56,9 +57,11 @@ class Service:
 
     async def _call(self, x, priority):
         with self._recording(x):
-            self.outcomes[x] = await self.batcher(x, priority)
+            when_full = "wait" if x in self.patient else None
+            self.outcomes[x] = await self.batcher(x, priority, when_full=when_full)
 
     def _call_in_thread(self, x, timeout):
+        self.patient.discard(x)
         with contextlib.suppress(TimeoutError), self._recording(x):
             self.outcomes[x] = self.batcher.blocking(x, timeout=timeout)
 
@@ -102,7 +105,7 @@ class Service:
             elif isinstance(outcome, asyncpipe.OverloadedError):
                 assert options["when_full"] == "raise" or options["max_queue_time"] is not None
                 assert outcome.retry_after >= 0
-                assert x not in runs
+                assert x not in runs and x not in self.patient
             elif isinstance(outcome, TimeoutError):
                 assert options["timeout"] < 1
             elif isinstance(outcome, asyncpipe.QueueClosedError):
