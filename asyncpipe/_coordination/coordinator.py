@@ -479,8 +479,9 @@ class Coordinator(StopFlag):
             # The error's traceback leads back here, so keeping it would keep its frames alive.
             self._error, self._left = None, True
             self._stop_callbacks.clear()
-        while self._cleanups:
-            self._cleanups.pop()()
+        for cleanup in self._cleanups.copy():  # an abandoned thread may still take its own out
+            cleanup()
+        self._cleanups.clear()
         if enclosing.get(None) is self:
             enclosing.reset(self._token)
         del self._watcher, self._token

@@ -1,8 +1,14 @@
 """Closable queues that tasks, threads and several loops can share."""
 
-from ._core import on_end_of_queue
-from ._kinds import FIFOQueue, PriorityQueue, RandomShuffleQueue
-from ._queue import Queue, before_dequeue_waits, count_stored
+from .closable_queues import (
+    FIFOQueue,
+    PriorityQueue,
+    Queue,
+    RandomShuffleQueue,
+    before_dequeue_waits,
+    count_stored,
+)
+from .queue_core import on_end_of_queue
 
 __all__ = [
     "FIFOQueue",

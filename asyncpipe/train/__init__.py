@@ -1,15 +1,22 @@
 """TensorFlow 1's input vocabulary. An op, a function without arguments, stands for a tensor."""
 
-from ._batching import batch, batch_join, shuffle_batch, shuffle_batch_join
-from ._graph import Graph, add_queue_runner, start_queue_runners
-from ._producers import (
+from ._graph import Graph, MonitoredSession, add_queue_runner, start_queue_runners
+from ._input_ops import (
+    batch,
+    batch_join,
     input_producer,
     range_input_producer,
+    shuffle_batch,
+    shuffle_batch_join,
     slice_input_producer,
     string_input_producer,
 )
-from ._readers import FixedLengthRecordReader, TextLineReader, TFRecordReader, WholeFileReader
-from ._session import MonitoredSession
+from ._record_readers import (
+    FixedLengthRecordReader,
+    TextLineReader,
+    TFRecordReader,
+    WholeFileReader,
+)
 
 __all__ = [
     "FixedLengthRecordReader",

@@ -1,19 +1,21 @@
-"""The closable queue that tasks, threads and several loops can share."""
+"""The public queues: their calls for tasks and for threads, and the three orders of their items."""
 
+import bisect
 import itertools
+import random
 from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self, TypeVar
+from operator import itemgetter
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from anyio import WouldBlock
 
 from .. import _checks
 from .._errors import OutOfRangeError, as_failure
-from .._waiting import check_in, clock, next_check_in
-from ._blocking import BlockingQueue
-from ._core import NOTHING, QueueCore, Store
-from ._signature import item_checker
+from .._waiting import block_on, check_in, clock, next_check_in, refuse_on_loop
+from .item_checks import item_checker
+from .queue_core import NOTHING, ItemStore, QueueCore
 
 T = TypeVar("T")
 
@@ -27,12 +29,70 @@ _PASSES = 31
 
 @dataclass(frozen=True)
 class QueueStatistics:
+    """What `Queue.statistics` returns: the size, the waiters and the work at one moment."""
+
     size: int
     capacity: int | None
     closed: bool
     waiting_enqueues: int
     waiting_dequeues: int
     unfinished_tasks: int
+
+
+class BlockingQueue(Generic[T]):
+    """`queue.blocking`: a queue's waiting calls for threads, each with a `timeout` in seconds.
+
+    A call that times out raises `TimeoutError` and leaves what a cancelled one would. On the
+    thread of an event loop every call raises `RuntimeError`.
+    """
+
+    __slots__ = ("_queue",)
+
+    def __init__(self, queue: QueueCore[T]) -> None:
+        self._queue = queue
+
+    def enqueue(self, item: T, timeout: float | None = None) -> None:
+        deadline = _deadline_for_thread("await queue.enqueue(item)", timeout)
+        if not self._queue._try_enqueue(item):
+            block_on(self._queue._enqueue(deque([item]), deadline))
+
+    def enqueue_many(self, items: Iterable[T], timeout: float | None = None) -> None:
+        deadline = _deadline_for_thread("await queue.enqueue_many(items)", timeout)
+        block_on(self._queue._enqueue(self._queue._checked(items), deadline))
+
+    def dequeue(self, timeout: float | None = None) -> T:
+        deadline = _deadline_for_thread("await queue.dequeue()", timeout)
+        item: T = self._queue._try_dequeue()
+        return item if item is not NOTHING else block_on(self._queue._dequeue(1, 1, deadline))[0]
+
+    def dequeue_many(self, n: int, timeout: float | None = None) -> list[T]:
+        deadline = _deadline_for_thread("await queue.dequeue_many(n)", timeout)
+        n = _checks.integer("n", n, least=0)
+        return block_on(self._queue._dequeue(n, n, deadline))
+
+    def dequeue_up_to(self, n: int, timeout: float | None = None) -> list[T]:
+        deadline = _deadline_for_thread("await queue.dequeue_up_to(n)", timeout)
+        n = _checks.integer("n", n, least=0)
+        return block_on(self._queue._dequeue(n, min(n, 1), deadline))
+
+    def join(self, timeout: float | None = None) -> None:
+        _deadline_for_thread("await queue.join()", timeout)
+        block_on(self._queue._join(timeout))
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> T:
+        try:
+            return self.dequeue()
+        except OutOfRangeError:
+            raise StopIteration from None
+
+
+def _deadline_for_thread(async_form: str, timeout: float | None) -> float | None:
+    """Check that this thread may block, and return the deadline."""
+    refuse_on_loop(async_form)
+    return None if timeout is None else clock() + _checks.seconds("timeout", timeout)
 
 
 class Queue(QueueCore[T]):
@@ -51,7 +111,7 @@ class Queue(QueueCore[T]):
     def __init__(
         self,
         capacity: int | None,
-        store: Store[T],
+        store: ItemStore[T],
         *,
         reserve: int = 0,
         name: str | None,
@@ -238,3 +298,113 @@ def count_stored(queue: Queue[Any]) -> int:
 def before_dequeue_waits(queue: Queue[Any], callback: Callable[[], None] | None) -> None:
     """Have each dequeue that is about to wait call `callback` first."""
     queue._before_dequeue_waits = callback
+
+
+class FIFOQueue(Queue[T]):
+    """First in, first out. `capacity=None` is unbounded."""
+
+    _kind = "fifo_queue"
+
+    def __init__(
+        self,
+        capacity: int | None,
+        *,
+        name: str | None = None,
+        shapes: Any = None,
+        dtypes: Any = None,
+    ) -> None:
+        super().__init__(capacity, deque(), name=name, shapes=shapes, dtypes=dtypes)
+
+
+class RandomShuffleQueue(Queue[T]):
+    """Gives a random item, and keeps `min_after_dequeue` to choose from until it is closed."""
+
+    _kind = "random_shuffle_queue"
+
+    def __init__(
+        self,
+        capacity: int | None,
+        min_after_dequeue: int,
+        *,
+        seed: int | None = None,
+        name: str | None = None,
+        shapes: Any = None,
+        dtypes: Any = None,
+    ) -> None:
+        reserve = _checks.integer("min_after_dequeue", min_after_dequeue, least=0)
+        store = _RandomStore(_checks.optional_integer("seed", seed, least=0))
+        super().__init__(capacity, store, reserve=reserve, name=name, shapes=shapes, dtypes=dtypes)
+        if capacity is not None and reserve >= capacity:
+            raise ValueError(
+                f"min_after_dequeue must be below the capacity of {capacity}, got {reserve}"
+            )
+
+
+class PriorityQueue(Queue[T]):
+    """Gives the least item, or the one with the least `key(item)`; ties in order of arrival."""
+
+    _kind = "priority_queue"
+
+    def __init__(
+        self,
+        capacity: int | None,
+        *,
+        key: Callable[[T], Any] | None = None,
+        name: str | None = None,
+        shapes: Any = None,
+        dtypes: Any = None,
+    ) -> None:
+        if key is not None:
+            _checks.function("key", key)
+        super().__init__(capacity, _SortedStore(key), name=name, shapes=shapes, dtypes=dtypes)
+
+
+class _RandomStore(list[Any]):
+    """The items of a `RandomShuffleQueue`, of which `popleft` takes a random one."""
+
+    def __init__(self, seed: int | None) -> None:
+        self._random = random.Random(seed)
+
+    def popleft(self) -> Any:
+        chosen = self._random.randrange(len(self))
+        self[chosen], self[-1] = self[-1], self[chosen]
+        return self.pop()
+
+
+class _SortedStore:
+    """The items of a `PriorityQueue`, as sorted runs of `(priority, item)`.
+
+    A heap compares while it moves items, so one incomparable priority would break it for every
+    reader. Here all comparing happens before anything moves, and fails only that enqueue.
+    """
+
+    _LONGEST_RUN = 1024
+
+    def __init__(self, key: Callable[[Any], Any] | None) -> None:
+        self._key = key
+        self._runs: list[list[tuple[Any, Any]]] = []
+        self._size = 0
+
+    def __len__(self) -> int:
+        return self._size
+
+    def append(self, item: Any) -> None:
+        priority = item if self._key is None else self._key(item)
+        runs = self._runs or [[]]
+        try:
+            at = bisect.bisect(runs, priority, lo=1, key=lambda run: run[0][0]) - 1
+            bisect.insort(runs[at], (priority, item), key=itemgetter(0))
+        except (TypeError, ValueError) as error:
+            error.add_note("priorities must be comparable: key= picks the part of an item to use")
+            raise
+        if len(run := runs[at]) > self._LONGEST_RUN:
+            runs[at : at + 1] = run[: len(run) // 2], run[len(run) // 2 :]
+        self._runs = runs
+        self._size += 1
+
+    def popleft(self) -> Any:
+        _, item = self._runs[0].pop(0)
+        if not self._runs[0]:
+            del self._runs[0]
+        self._size -= 1
+        return item

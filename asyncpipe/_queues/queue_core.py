@@ -1,5 +1,6 @@
 """A queue's state, and the rules for who may move items when."""
 
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -8,13 +9,13 @@ from types import TracebackType
 from typing import Any, Generic, Protocol, TypeVar
 
 from .._errors import EnqueueCancelledError, OutOfRangeError
-from .._waiting import WaitQueue, clock
-from ._line import ENDLESS, Line, Turn
-from ._signature import Check
+from .._waiting import WaitQueue, clock, new_waiter
+from .item_checks import Check
 
 T = TypeVar("T")
 
 NOTHING: Any = object()
+ENDLESS = sys.maxsize  # not `math.inf`, as each item would pay for mixing floats with integers
 
 # Called with each closed queue of which a dequeue in this context meets the end.
 on_end_of_queue: ContextVar[Callable[[Any], None]] = ContextVar(
@@ -22,7 +23,7 @@ on_end_of_queue: ContextVar[Callable[[Any], None]] = ContextVar(
 )
 
 
-class Store(Protocol[T]):
+class ItemStore(Protocol[T]):
     """Holds a queue's items and decides which leaves next."""
 
     def __len__(self) -> int: ...
@@ -30,8 +31,92 @@ class Store(Protocol[T]):
     def popleft(self) -> T: ...
 
 
+class TurnInLine:
+    """The place of one waiting enqueue or dequeue in its line, for `count` items.
+
+    Its wait is likely to be `brief` if it is first, and a call on the other side is about to run.
+    """
+
+    __slots__ = ("called", "count", "waiter")
+
+    def __init__(self, count: int, brief: bool) -> None:
+        self.count = count
+        self.called = False
+        self.waiter = new_waiter(brief)
+
+
+class WaitingLine:
+    """The enqueues, or the dequeues, that wait on a queue. The queue's lock guards it.
+
+    Each has a turn, and the turns are called one at a time and in order.
+
+    When the first turn has to wait for the other side, the line halts, and no call may pass the
+    turns that are in it. A turn that only ever waits for those ahead of it to run may be passed
+    by a call that leaves enough for the whole line. Otherwise tasks that had once met in a line
+    would never get out of it: each would come back to find the others still there, and pay for a
+    task switch with every item.
+    """
+
+    __slots__ = ("_barrier", "_wanted", "claim", "next", "turns")
+
+    def __init__(self) -> None:
+        self.turns: deque[TurnInLine] = deque()
+        self.next: TurnInLine | None = None  # the first turn, until it is called
+        self._wanted = 0  # the items, or places, that the turns wait for
+        self.claim = 0  # how many of them a call must leave if it is to pass the line
+        self._barrier: TurnInLine | None = None  # the last turn that may not be passed
+
+    def join(self, turn: TurnInLine, spare: int) -> None:
+        """Add a turn. `spare` is how many items, or places, there are for the line right now."""
+        self.turns.append(turn)
+        self._wanted += turn.count
+        if self._barrier is not None and self._wanted > spare:
+            self._barrier = turn
+        self._update()
+
+    def leave(self, turn: TurnInLine) -> None:
+        turns = self.turns
+        try:
+            turns.remove(turn)
+        except ValueError:  # it was dismissed
+            return
+        self._wanted -= turn.count
+        if turn is self._barrier:  # unless it was called, others may have been ahead of it
+            self._barrier = turns[-1] if turns and not turn.called else None
+        self._update()
+
+    def advance(self, first_can_succeed: bool) -> None:
+        """Call the first turn, or else halt. It does nothing if that turn has been called."""
+        if (turn := self.next) is None:
+            return
+        if first_can_succeed:
+            turn.called, self.next = True, None
+            turn.waiter.wake()
+        else:
+            self._barrier, self.claim = self.turns[-1], ENDLESS
+
+    def wait_again(self, turn: TurnInLine) -> None:
+        """Put the first turn back to sleep, as what it was called for did not suffice."""
+        turn.waiter, turn.called = new_waiter(), False
+        self._update()
+
+    def dismiss(self) -> None:
+        """Call every turn at once, so that none has to wait for another's loop to run."""
+        for turn in tuple(self.turns):
+            turn.called = True
+            turn.waiter.wake()
+            self.leave(turn)
+
+    def _update(self) -> None:
+        turns = self.turns
+        self.claim = self._wanted if self._barrier is None else ENDLESS
+        self.next = turns[0] if turns and not turns[0].called else None
+
+
 class QueueCore(Generic[T]):
-    """What `Queue` offers to tasks and `BlockingQueue` to threads. Its coroutines serve both.
+    """A queue's items, lock and waiting lines, under `Queue` and `BlockingQueue`.
+
+    Its coroutines serve tasks and threads alike.
 
     No item is ever handed to a waiter. The first in each line is woken when it can succeed, and
     moves its own items once it runs, so there is no moment at which cancelling it could lose one.
@@ -42,7 +127,12 @@ class QueueCore(Generic[T]):
     """
 
     def __init__(
-        self, name: str, capacity: int | None, store: Store[T], reserve: int, check: Check | None
+        self,
+        name: str,
+        capacity: int | None,
+        store: ItemStore[T],
+        reserve: int,
+        check: Check | None,
     ) -> None:
         self._name = name
         self._capacity = capacity
@@ -51,8 +141,8 @@ class QueueCore(Generic[T]):
         self._reserve = reserve  # how many items a dequeue must leave while more may come
         self._check = check
         self._lock = threading.RLock()  # reentrant, so that a signal handler can close
-        self._enqueuers = Line()
-        self._dequeuers = Line()
+        self._enqueuers = WaitingLine()
+        self._dequeuers = WaitingLine()
         self._enqueue_passes = self._dequeue_passes = 0
         self._closed = False
         self._cancelled = False
@@ -62,7 +152,7 @@ class QueueCore(Generic[T]):
         self._before_dequeue_waits: Callable[[], None] | None = None
 
     def _try_enqueue(self, item: T, passes: int = 0) -> bool:
-        """Store an item if there is plainly room to spare, and give up to `passes` for the rest."""
+        """Store an item if there is room that nobody claims, and give up to `passes` for more."""
         if self._check is not None:
             self._check(item)
             passes = 0
@@ -111,7 +201,7 @@ class QueueCore(Generic[T]):
                     self._store(pending)
                 if pending:
                     spare = self._limit - len(self._items)
-                    turn = Turn(len(pending), bool(self._dequeuers.turns) and not line.turns)
+                    turn = TurnInLine(len(pending), bool(self._dequeuers.turns) and not line.turns)
                     line.join(turn, spare)
                 self._call_next()
             while turn is not None:
@@ -141,7 +231,7 @@ class QueueCore(Generic[T]):
             with self._lock:
                 if not self._dequeue_must_wait(count):
                     return self._take(count, least)
-                turn = Turn(count, bool(self._enqueuers.turns) and not line.turns)
+                turn = TurnInLine(count, bool(self._enqueuers.turns) and not line.turns)
                 line.join(turn, len(self._items) - self._reserve)
                 self._call_next()
             await turn.waiter.sleep(deadline and max(0.0, deadline - clock()))
@@ -200,7 +290,7 @@ class QueueCore(Generic[T]):
         self._call_next()
         return items
 
-    def _give_up(self, line: Line, turn: Turn | None) -> None:
+    def _give_up(self, line: WaitingLine, turn: TurnInLine | None) -> None:
         with self._lock:
             if turn is not None:
                 line.leave(turn)
