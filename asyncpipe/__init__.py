@@ -7,11 +7,13 @@ from . import _moved as _moved
 from ._batcher import Batcher
 from ._collate import pad, stack, to_torch
 from ._coordination import Coordinator, Looper, QueueRunner
+from ._engine import RateLimit
 from ._errors import (
     AsyncPipeError,
     CheckpointError,
     DataError,
     EnqueueCancelledError,
+    Failure,
     LaggardsError,
     OutOfRangeError,
     OverloadedError,
@@ -45,6 +47,7 @@ __all__ = [
     "DataError",
     "EnqueueCancelledError",
     "FIFOQueue",
+    "Failure",
     "LaggardsError",
     "Loader",
     "Looper",
@@ -57,6 +60,7 @@ __all__ = [
     "QueueClosedError",
     "QueueRunner",
     "RandomShuffleQueue",
+    "RateLimit",
     "Run",
     "ThreadExecutor",
     "WorkerDiedError",

@@ -8,6 +8,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 from .._checks import integer, one_of, require
+from .._errors import Failure
 from .fields import (
     RECORD_KINDS,
     Padding,
@@ -101,6 +102,8 @@ def _join(items: Sequence[Any], path: str, padding: Padding | None) -> Any:
     first = items[0]
     kind = kind_of(type(first))
     types = set(map(type, items))
+    if Failure in types:  # which has nothing to join
+        raise next(item for item in items if type(item) is Failure).error
     if len(types) > 1:
         for index, item in enumerate(items):
             other = kind_of(type(item))

@@ -1,12 +1,14 @@
 """Runs any graph of stages, and knows none by name. `stage.py` is all that a stage sees."""
 
 from .engine import Engine
+from .live_calls import NO_CALL, Call, CallSlot
 from .loop_thread import LoopThread
 from .monitoring import StageStatistics, Statistics
 from .plan import StageNode
 from .positions import NO_REPLAY, Position, PositionLog, Replay, copy_position, position
 from .process_pools import ProcessPools
 from .randomness import Indices, derive_key, draws, generator_for, in_blocks, permutation
+from .rate_limit import RateLimit, checked_rate
 from .stage import (
     CallOptions,
     Chunks,
@@ -27,8 +29,11 @@ from .stage import (
 )
 
 __all__ = [
+    "NO_CALL",
     "NO_REPLAY",
+    "Call",
     "CallOptions",
+    "CallSlot",
     "Chunks",
     "Engine",
     "FusedBatch",
@@ -45,6 +50,7 @@ __all__ = [
     "PositionLog",
     "ProcessPools",
     "RankShare",
+    "RateLimit",
     "Replay",
     "Stage",
     "StageContext",
@@ -53,6 +59,7 @@ __all__ = [
     "StageStatistics",
     "StageTraits",
     "Statistics",
+    "checked_rate",
     "copy_position",
     "derive_key",
     "draws",

@@ -14,8 +14,8 @@ from operator import length_hint
 from threading import RLock, get_ident
 from typing import Any
 
-from .._waiting import Waiter, WaitQueue, clock, new_waiter
-from .free_threading import IS_FREE_THREADED, atomic
+from .._waiting import FREE_THREADED, Waiter, WaitQueue, clock, new_waiter
+from .free_threading import atomic
 
 _READ_AHEAD = 0.008  # seconds of work that a queue of no fixed capacity holds
 _MOST_ITEMS = 16384
@@ -200,7 +200,7 @@ class StageBuffer:
 
     def burst(self, count: int) -> Iterator[Any]:
         """`take` so many, lazily and without a call of Python's. It wakes no writer."""
-        if IS_FREE_THREADED:  # where taking an item and counting it would be two steps
+        if FREE_THREADED:  # where taking an item and counting it would be two steps
             return iter(())
         tickets = repeat(True, sys.maxsize)
         if self._tickets is None:

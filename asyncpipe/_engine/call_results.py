@@ -1,5 +1,6 @@
 """What leaves a concurrent map, in what order, and how a failure ends it."""
 
+import math
 import sys
 from collections import deque
 from collections.abc import Callable
@@ -7,12 +8,13 @@ from dataclasses import dataclass
 from types import CoroutineType
 from typing import Any, NamedTuple
 
-from .._waiting import RLock, clock
+from .._errors import Failure
+from .._waiting import FREE_THREADED, RLock, clock
 from .buffer import StageBuffer
-from .free_threading import IS_FREE_THREADED
+from .live_calls import CallSlot
 from .output import InMemoryOutput, StageOutput
 from .positions import Position, PositionLog, position
-from .scope import StageScope
+from .scope import MOST_FAILURES_IN_A_ROW, StageScope
 from .stage import CallOptions
 
 _NOTHING = object()
@@ -22,10 +24,11 @@ _ROUNDS = 16
 
 @dataclass(slots=True)
 class NoOutput:
-    """The outcome of an input that was dropped or, with `failure`, is to be skipped."""
+    """The outcome of an input that has no result: it was filtered out, or its call has failed."""
 
     failure: BaseException | None = None
     is_reported: bool = False
+    stand_in: Failure | None = None  # to be given in the result's place
 
 
 class FirstTry(NamedTuple):
@@ -51,6 +54,8 @@ class CallResults:
     looks at `_early`, while the others store into `_early` and then look at `settled`.
     """
 
+    _returned = 0  # failures
+
     def __init__(
         self,
         scope: StageScope,
@@ -64,7 +69,7 @@ class CallResults:
         self.lock = RLock()
         self._outputs = outputs
         self._ordered = calls.ordered
-        self.has_shortcut = calls.ordered and not IS_FREE_THREADED  # past the lock
+        self.has_shortcut = calls.ordered and not FREE_THREADED  # past the lock
         self._review = review
         self._early: dict[int, Any] = {}  # outcomes that wait for their turn
         self.running: set[int] = set()  # kept only if the order is free
@@ -77,7 +82,7 @@ class CallResults:
         self._calls = calls
         self._source = source
         self._dropped = source.first - saved.get("index", 0)
-        self._trail = PositionLog(source.first - self._dropped, source.first)
+        self._log = PositionLog(source.first - self._dropped, source.first)
 
     def publish(self, index: int, outcome: Any) -> None:
         if index == self.settled and self.has_shortcut and type(outcome) is not NoOutput:
@@ -93,7 +98,7 @@ class CallResults:
                 self._catch_up()
 
     def call_in_turn(
-        self, ready: deque[tuple[int, Any]], fn: Callable[[Any], Any], pace: float
+        self, ready: deque[tuple[int, Any]], fn: Callable[[Any], Any], pace: float, slot: CallSlot
     ) -> tuple[int, FirstTry | None]:
         """Call `fn` and `publish`, at a fraction of the cost, while calls take under `pace` each.
 
@@ -102,7 +107,8 @@ class CallResults:
         """
         take, outputs, early = ready.popleft, self._outputs, self._early
         append, readers = outputs.items.append, outputs.readable
-        outcome, began = _NOTHING, clock()
+        outcome = _NOTHING
+        slot.began = began = clock()
         for made in range(_ROUND * _ROUNDS):
             if not made % _ROUND and made and clock() - began > made * pace:
                 break
@@ -110,8 +116,9 @@ class CallResults:
                 index, item = take()
             except IndexError:
                 break
+            slot.index, slot.item = index, item
             try:
-                outcome = fn(item)
+                outcome = item if type(item) is Failure else fn(item)
             except BaseException as error:
                 return made, FirstTry(index, item, [error], True)
             if index != self.settled or type(outcome) is CoroutineType:
@@ -147,7 +154,7 @@ class CallResults:
         self.unwanted, self._failure, self._review = -1, None, _ignore
 
     def locate(self, index: int) -> Position:
-        consumed = sum(self._trail.at(index))
+        consumed = sum(self._log.at(index))
         before = self._source.mark(consumed)
         if not self._calls.skips:
             return position(index, before)
@@ -180,6 +187,11 @@ class CallResults:
         given = self.settled - self._dropped
         if self._outputs.closed:
             return
+        if type(outcome) is NoOutput and outcome.stand_in is not None:
+            if not self._tolerate(outcome.stand_in, given):
+                self.give_up(outcome.stand_in.error, index)
+                return
+            outcome = outcome.stand_in
         if type(outcome) is not NoOutput:
             if self._outputs.put(outcome):
                 self._review(outcome)
@@ -189,13 +201,20 @@ class CallResults:
             if outcome.failure is not None:
                 self._skipped.append(index)
             self._dropped += 1
-            self._trail.add(given, self.settled + 1)
+            self._log.add(given, self.settled + 1)
         else:
             self.give_up(outcome.failure, index)
             return
         self.settled += 1
         if type(outcome) is NoOutput:
             self._outputs.writable.wake_one()  # the window has moved on, with nothing to read
+
+    def _tolerate(self, failure: Failure, given: int) -> bool:
+        """Count a failure that is to be returned. Return false if it is one too many."""
+        most, successes = self._calls.max_errors, given - self._returned
+        self._returned += 1
+        in_a_row = MOST_FAILURES_IN_A_ROW if most is None else math.inf
+        return self._scope.tolerate(failure.error, successes, most, in_a_row)
 
 
 def _ignore(output: object) -> None:

@@ -5,13 +5,16 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
+from threading import get_ident
 from types import CoroutineType
 from typing import Any, TypeVar, cast
 
-from .._coordination import await_on_loop, is_unwinding, isolated
+from .._coordination import is_unwinding, isolated, this_task
+from .._errors import Failure
 from .._waiting import Stopped, StopToken, clock, stoppable_while
 from .calling import start_local_workers
 from .executor_calls import FusedStage, start_executor_workers
+from .live_calls import NO_CALL, CallSlot
 from .output import InMemoryOutput, StageOutput, first_ready
 from .plan import StageNode, Stopwatch
 from .positions import NO_REPLAY, Position, Replay
@@ -44,6 +47,7 @@ class StagePass:
     """
 
     _has_claimed = False
+    _slot: CallSlot | None = None
 
     def __init__(
         self,
@@ -68,7 +72,7 @@ class StagePass:
         elif is_nested:  # whose time is the reader's work
             outer = reader._scope
             scope = StageScope(run, node, None, outer.owner or outer)
-            waiting = outer.node.calls if reader._on_loop else Stopwatch()
+            waiting = outer.node.calls
         else:
             outer = reader._scope
             scope, waiting = StageScope(run, node, outer.last, outer.owner), outer.node.starved
@@ -131,18 +135,31 @@ class StagePass:
         return list(await first_ready(cast("Sequence[StageOutput]", inputs)))
 
     def call(self, fn: Callable[[Any], Any], item: Any, index: int) -> Any:
+        slot = self._slot or self.call_slot()
+        slot.index, slot.began, slot.item = index, clock(), item
         try:
+            if type(item) is Failure:
+                raise item.error
             result = fn(item)
             return self.await_on_loop(result) if type(result) is CoroutineType else result
         except Exception as error:
             raise self.blame(error, index, item)  # noqa: B904
+        finally:
+            slot.item = NO_CALL
+
+    def call_slot(self, source: StageInput | None = None) -> CallSlot:
+        self._slot = slot = CallSlot(this_task() if self._on_loop else get_ident(), source)
+        self._scope.slots.append(slot)
+        return slot
 
     async def call_anywhere(self, fn: Callable[[Any], Any], item: Any, index: int) -> Any:
         if not self._on_loop:
             return self.call(fn, item, index)
-        trace = self._scope.trace
-        began = clock() if trace else 0.0
+        trace, began, slot = self._scope.trace, clock(), self._slot or self.call_slot()
+        slot.index, slot.began, slot.item = index, began, item
         try:
+            if type(item) is Failure:
+                raise item.error
             with self._scope.node.calls:
                 if type(result := fn(item)) is CoroutineType:
                     result = await isolated(result)
@@ -153,9 +170,11 @@ class StagePass:
             if is_unwinding(error) or isinstance(error, KeyboardInterrupt):
                 raise
             raise self.blame(error, index, item)  # noqa: B904
+        finally:
+            slot.item = NO_CALL
 
     def await_on_loop(self, awaitable: Awaitable[T]) -> T:
-        return await_on_loop(awaitable, self._scope.start_task)
+        return self._scope.await_on_loop(awaitable, self._slot)
 
     def in_workers(self, calls: CallOptions, key: int | None, replay: Replay) -> object:
         run, node, scope = self._scope.run, self._scope.node, self._scope
@@ -169,7 +188,7 @@ class StagePass:
             scope.at_stop(source.stop)
             if self.config.is_drained:
                 self.output.at_drain(source.end)
-        pool = WorkerPool(scope, source, calls, self.saved)
+        pool = WorkerPool(scope, source, calls, self.saved, replay)
         # Only a call in another thread than its worker's can be given up on.
         if pool.on_loop or (calls.executor is None and calls.timeout is None):
             start_local_workers(pool, key, replay)

@@ -8,7 +8,6 @@ the one thread or task that runs it, and that puts its items in a buffer.
 import abc
 import asyncio
 import contextlib
-import threading
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, compress, islice
 from operator import length_hint
@@ -20,20 +19,12 @@ import anyio
 from .._coordination import is_unwinding, this_task, uncancelled
 from .._waiting import Stopped, block_on, clock, stoppable, take_turns, time_slice, uninterrupted
 from .buffer import StageBuffer
+from .live_calls import thread_clock
 from .scope import StageScope
 from .stage import Chunks
 
 _STRETCH = 0.001  # seconds, at most
 _LONGEST = 2048
-
-
-class _ThreadWaits(threading.local):
-    """How long a thread has waited for other stages. That time is not the work of its own."""
-
-    seconds = 0.0
-
-
-waits = _ThreadWaits()
 
 
 class ItemMeter:
@@ -84,11 +75,13 @@ class ItemMeter:
     ) -> Iterator[Iterable[Any]]:
         count, weight, longest = 0, 1, 0
         pace, last = 0.0, clock()
+        last_seen = thread_clock.last_seen
         while not self._cut:
-            waited, began = waits.seconds, clock()
+            waited = thread_clock.waited
+            last_seen[0] = began = clock()
             sample = [] if self._is_ended else list(islice(items, 1))
-            ended = clock()
-            on_sample(began, ended, weight * (ended - began - (waits.seconds - waited)))
+            last_seen[0] = ended = clock()
+            on_sample(began, ended, weight * (ended - began - (thread_clock.waited - waited)))
             if self._cut:
                 break
             if not sample:

@@ -11,7 +11,8 @@ from .._coordination import call_in_thread
 from .._waiting import RLock, Waiter, clock, new_waiter, pass_turn, uninterrupted
 from .buffer import StageBuffer
 from .context import StagePass
-from .monitoring import Statistics, Watchdog, measure
+from .live_calls import Call
+from .monitoring import Statistics, Watchdog, calls_of, measure
 from .plan import plan
 from .positions import Position, copy_position
 from .process_pools import ProcessPools
@@ -33,6 +34,7 @@ class Engine:
     """
 
     _is_forked = False
+    _watchdog: Watchdog | None = None  # made when it is first needed
 
     def __init__(
         self,
@@ -59,7 +61,6 @@ class Engine:
         self._has_waited = self._is_marking = False
         self._drained_at: int | None = None
         self._frozen: tuple[Position | None] | None = None  # the position at a drain
-        self._watchdog: Watchdog | None = None
 
     @uninterrupted
     async def __aenter__(self) -> None:
@@ -78,7 +79,7 @@ class Engine:
             self._began = clock()
             self.buffer = self._last.start().buffered()
             self._run.deliver_to(self.buffer)
-            self._run.housekeeping = self._forget_the_past
+            self._run.housekeeping = self._keep_house
         except BaseException as error:
             await self.__aexit__(type(error), error, None)
             raise
@@ -197,8 +198,12 @@ class Engine:
         now = min(self._ended, clock())
         return measure(self.nodes, self._output, self._began, now, self._consumer_waits)
 
-    def _forget_the_past(self) -> None:
+    def calls(self) -> list[Call]:
+        return calls_of(self._output)
+
+    def _keep_house(self) -> None:
         """Ask for the position, since that lets the stages drop their notes on earlier ones."""
+        self._watch().wake()
         if self._marking.acquire(blocking=False):
             try:
                 self._mark()
@@ -238,11 +243,8 @@ class Engine:
 
     def _watch(self) -> Watchdog:
         if self._watchdog is None:
-            with self._marking:
-                group = self._run.group
-                self._watchdog = self._watchdog or Watchdog(
-                    group, self._output, self._consumer_waits
-                )
+            made = Watchdog(self._run.group, self._output, self._consumer_waits)
+            return vars(self).setdefault("_watchdog", made)  # type: ignore[no-any-return]
         return self._watchdog
 
 

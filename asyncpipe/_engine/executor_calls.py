@@ -13,14 +13,22 @@ from inspect import isawaitable
 from types import CoroutineType
 from typing import Any, NamedTuple
 
-from .._coordination import await_on_loop, discard, timed_out
-from .._errors import WorkerDiedError, add_note
-from .._offload import ProcessExecutor, SharedPickle, ThreadExecutor, in_this_process, submitter
+from .._coordination import discard, timed_out
+from .._errors import Failure, WorkerDiedError, add_note
+from .._offload import (
+    ProcessExecutor,
+    SharedPickle,
+    ThreadExecutor,
+    died_before_call,
+    in_this_process,
+    submitter,
+)
 from .._waiting import Stopped, StopToken, WaitQueue, clock, stoppable
 from .buffer import weigh
 from .call_results import NoOutput
-from .calling import after_failure, within
+from .calling import after_failure, after_last_try, within
 from .executor_job import ChunkJob, Spared
+from .live_calls import NO_CALL, CallSlot
 from .plan import StageNode
 from .positions import Replay
 from .process_pools import ProcessPools
@@ -42,6 +50,8 @@ _MOST_ITEMS = 4096
 _MOST_BYTES = 16 << 20
 
 
+_MOST_FALSE_STARTS = 10  # workers in a row that die before the call, until the stage fails
+_MOST_DEATHS = 3  # workers in a row that die on a lone item, until it counts as their killer
 _PIECES = 16  # into which a chunk is cut to find the item that made all of it fail
 
 
@@ -86,13 +96,23 @@ class _ChunkSender:
         self._is_warm = False
         self._keys = keys
         self._replay = replay
+        self._slot = CallSlot(None)
+        self._slot.is_chunk = True
+        pool.scope.slots.append(self._slot)
         pool.scope.at_stop(self._arrived.wake_all)
 
     async def work(self) -> None:
         pool = self._pool
-        while (claim := await pool.claim_chunk(self._executor.job.batch_size)) is not None:
+        claim_next = partial(pool.claim_chunk, self._executor.job.batch_size)
+        if pool.calls.key is not None:
+            claim_next = partial(pool.claim_one)
+            pool.post_lookout()
+        while (claim := await claim_next()) is not None:
             first, items = claim
             if not items:  # a drain has taken them back
+                continue
+            if (unkeyed := pool.key_error(first)) is not None:
+                pool.publish(first, await after_last_try(pool, unkeyed, first, items[0]))
                 continue
             if first < self._replay.end or pool.results.known_skips:
                 items = [Spared if self._spares(n) else item for n, item in enumerate(items, first)]
@@ -105,6 +125,7 @@ class _ChunkSender:
                 )
                 pool.outputs.close(pool.scope.fail(error, first))
             del claim, items
+        pool.retire(self._slot)
 
     def _spares(self, index: int) -> bool:
         return self._replay.spares(index) or index in self._pool.results.known_skips
@@ -113,14 +134,13 @@ class _ChunkSender:
         """Publish the items' outcomes, whatever it takes. Return false if one ends the output."""
         pool = self._pool
         try:
-            outcomes = await self._attempt(first, items, collate)
+            self._slot.attempt = tries
+            outcomes = await self._attempt_despite_deaths(first, items, collate)
         except _AllWorkersStuck:
             raise
         except Exception as error:
             if await self._is_hopeless(first, error, len(items)):
-                pool.results.publish(
-                    first, pool.results.give_up(pool.scope.fail(error, first), first)
-                )
+                pool.publish(first, pool.results.give_up(pool.scope.fail(error, first), first))
                 return False
             if len(items) > 1:
                 return await self._settle_in_pieces(first, items, tries)
@@ -129,16 +149,16 @@ class _ChunkSender:
         failed = []
         for index, (item, outcome) in enumerate(zip(items, outcomes, strict=False), first):
             if index in pool.results.known_skips:
-                pool.results.publish(index, NoOutput())
+                pool.publish(index, NoOutput())
             elif type(outcome) is FusedFailure and outcome.step == 0:
                 failed.append((index, item, outcome.error))
             else:
-                pool.results.publish(index, outcome)
+                pool.publish(index, outcome)
         for index, item, failure in failed:
             if (outcome := await after_failure(pool, failure, index, item, tries)) is None:
                 goes_on = await self._settle(index, [item], tries + 1, collate=False)
             else:
-                pool.results.publish(index, outcome)
+                pool.publish(index, outcome)
                 goes_on = outcome.failure is not None and not pool.outputs.closed
             if not goes_on:
                 return False
@@ -156,7 +176,7 @@ class _ChunkSender:
         """After a call has failed as a whole, say whether the stage must fail with it."""
         executor = self._executor
         if isinstance(error, WorkerDiedError):
-            if executor.job.stops_at_failure or isinstance(error.__cause__, BrokenExecutor):
+            if self._ends_the_stage(error) or died_before_call(error):
                 add_note(error, f"the worker was given items {first} to {first + count - 1}")
                 return True
             self._is_warm = False
@@ -170,16 +190,46 @@ class _ChunkSender:
                 return True
         return False
 
+    def _ends_the_stage(self, error: WorkerDiedError) -> bool:
+        return self._executor.job.stops_at_failure or isinstance(error.__cause__, BrokenExecutor)
+
+    async def _attempt_despite_deaths(
+        self, first: int, items: list[Any], collate: bool
+    ) -> list[Any]:
+        """Run a chunk again after a worker's death, unless its items are likely to be the cause."""
+        calls, false_starts, deaths = self._pool.calls, 0, 0
+        would_be_lost = len(items) == 1 and (calls.skips or calls.returns_failures)
+        while True:
+            try:
+                return await self._attempt(first, items, collate)
+            except WorkerDiedError as error:
+                if died_before_call(error):
+                    goes_on = (false_starts := false_starts + 1) < _MOST_FALSE_STARTS
+                else:
+                    goes_on = would_be_lost and (deaths := deaths + 1) < _MOST_DEATHS
+                if not goes_on or self._ends_the_stage(error):
+                    raise
+                self._is_warm = False
+                logger.warning("stage %r goes on, though %s", self._executor.node.name, error)
+            finally:
+                self._slot.item = NO_CALL
+
     async def _attempt(self, first: int, items: list[Any], collate: bool) -> list[Any]:
+        if Failure in map(type, items):  # which are passed on uncalled, and spoil a fused batch
+            others = [Spared if type(item) is Failure else item for item in items]
+            outcomes = await self._attempt(first, others, collate=False)
+            return [a if type(a) is Failure else b for a, b in zip(items, outcomes, strict=False)]
         scope, timeout = self._pool.scope, self._timeout
         rate = self._pool.calls.rate
         if (timeout or rate) and not self._is_warm:  # starting a process is not the call's time
             await self._result(first, await self._submit(first, [], False), None)
             self._is_warm = True
-        if rate is not None and any(item is not Spared for item in items):
-            await pace(scope, rate)
+        if rate is not None and items[0] is not Spared:  # with a rate, chunks are of one item
+            await pace(scope, rate, items[0])
+        self._slot.where = None  # until the call has begun in a thread of this process
         future = await self._submit(first, items, collate)
-        began = clock()
+        self._slot.index, self._slot.item = first, items
+        self._slot.began = began = clock()
         outcomes, seconds = await self._result(first, future, timeout)
         if CoroutineType in map(type, outcomes):
             try:
@@ -195,7 +245,7 @@ class _ChunkSender:
     def _sifted(self, verdict: Any, item: Any) -> Any:
         try:
             while isawaitable(verdict):
-                verdict = await_on_loop(verdict, self._pool.scope.start_task)
+                verdict = self._pool.scope.await_on_loop(verdict, self._slot)
             return verdict if type(verdict) is FusedFailure else item if verdict else NoOutput()
         except Exception as error:
             return FusedFailure(0, error, "")
@@ -205,7 +255,7 @@ class _ChunkSender:
             return outcome
         try:
             call = outcome if self._timeout is None else within(self._timeout, outcome)
-            return await_on_loop(call, self._pool.scope.start_task)
+            return self._pool.scope.await_on_loop(call, self._slot)
         except Exception as error:
             return FusedFailure(0, error, "")
 
@@ -219,7 +269,9 @@ class _ChunkSender:
             with executor.lock:
                 pool.scope.check()
                 if has_slot():
-                    return executor.submit(pool.scope, first, items, self._keys, collate)
+                    return executor.submit(
+                        pool.scope, self._slot, first, items, self._keys, collate
+                    )
             await executor.freed.wait(lambda: has_slot() or pool.scope.stopped, timeout)
             last_timed_out = max(tuple(executor.calls.values()), default=math.inf)
             if not has_slot() and clock() - last_timed_out >= (timeout or 0):
@@ -229,11 +281,14 @@ class _ChunkSender:
         scope, arrived = self._pool.scope, self._arrived
         future.add_done_callback(lambda _: arrived.wake_all())
         if not await arrived.wait(lambda: future.done() or scope.stopped, timeout):
+            overdue = timed_out(timeout or 0)
+            if stack := self._slot.stack():
+                add_note(overdue, f"the call stood at:\n{stack.rstrip()}")
             if not future.cancel():
                 self._executor.calls[future] = clock()
                 future.add_done_callback(self._executor.forget)  # it may have just returned
             future.add_done_callback(_close_coroutines)
-            raise timed_out(timeout or 0)
+            raise overdue
         if scope.stopped:
             future.cancel()
             future.add_done_callback(_close_coroutines)
@@ -261,7 +316,7 @@ class StageExecutor:
 
     def __init__(self, pool: WorkerPool, followers: tuple[FusedStage, ...]) -> None:
         self.node = pool.scope.node
-        self._options = pool.calls
+        self._options = options = pool.calls
         # A nested pipeline is made anew for each item, and has workers of its own.
         self._pools = ProcessPools() if pool.scope.owner else pool.scope.run.pools
         if isinstance(self._options.executor, Executor):
@@ -279,7 +334,7 @@ class StageExecutor:
             collate=SharedPickle(fns.pop()) if batch_size else None,
             fns=tuple(fns if self.is_local else map(SharedPickle, fns)),
             batch_size=batch_size or 1,
-            stops_at_failure=not (self._options.retries or self._options.skips),
+            stops_at_failure=not (options.retries or options.skips or options.returns_failures),
         )
         self.chunk = ChunkSize(self.job.batch_size)
         # Our own processes end a call that is overdue. Elsewhere it can only be left to run.
@@ -295,9 +350,9 @@ class StageExecutor:
         self._submit = submitter(self.executor, self._sent, kill_after=self._options.timeout)
         pool.scope.last.close_at_stop(self._close, self.node.name)
 
-    def submit(self, scope: StopToken, *args: Any) -> Future[Any]:
+    def submit(self, scope: StopToken, slot: CallSlot, *args: Any) -> Future[Any]:
         """Call it with `lock` held."""
-        future = self._submit(scope, *args) if self.is_local else self._submit(*args)
+        future = self._submit(scope, slot, *args) if self.is_local else self._submit(*args)
         self.calls[future] = math.inf
         future.add_done_callback(self.forget)
         return future
@@ -306,7 +361,7 @@ class StageExecutor:
         self, pool: WorkerPool, outcomes: list[Any], took: float, seconds: list[float]
     ) -> None:
         """Account for a chunk's time, and size the next chunks by it."""
-        if self.is_local or self._options.timeout is not None or self._options.rate is not None:
+        if self.is_local or self._options.timeout or self._options.rate or self._options.key:
             return
         with self.lock:
             for follower, spent in zip(self.followers, seconds[1:], strict=False):
@@ -335,7 +390,8 @@ class StageExecutor:
         self.node.forget(StageExecutor)
 
 
-def _call_until_stopped(job: ChunkJob, scope: StopToken, *args: Any) -> Any:
+def _call_until_stopped(job: ChunkJob, scope: StopToken, slot: CallSlot, *args: Any) -> Any:
+    slot.where = threading.get_ident()
     with stoppable(scope):
         return job(*args)
 

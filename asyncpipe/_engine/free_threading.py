@@ -6,14 +6,14 @@ only adds to a number or makes one call into C, since no other thread runs in be
 
 import functools
 import os
-import sys
 import threading
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+from .._waiting import FREE_THREADED
+
 F = TypeVar("F", bound=Callable[..., Any])
 
-IS_FREE_THREADED = hasattr(sys, "_is_gil_enabled") and "free-threading" in sys.version
 
 # Objects share these by their address, which spares each one the cost of making its own.
 _locks: list[threading.RLock] = []
@@ -25,7 +25,7 @@ def _make_locks() -> None:
 
 def atomic(method: F) -> F:
     """Mark a short method that counts on the GIL. It must call no such method of another object."""
-    if not IS_FREE_THREADED:
+    if not FREE_THREADED:
         return method
 
     @functools.wraps(method)
@@ -36,7 +36,7 @@ def atomic(method: F) -> F:
     return cast(F, locked)
 
 
-if IS_FREE_THREADED:
+if FREE_THREADED:
     _make_locks()
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(after_in_child=_make_locks)

@@ -1,15 +1,20 @@
-"""What a live run says about itself: its statistics, and a warning when it seems to hang."""
+"""What a live run says about itself: statistics, calls, and a warning if it seems to hang."""
 
 from __future__ import annotations
 
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from itertools import islice
 
 from .._coordination import WorkGroup
+from .._errors import show
 from .._waiting import clock
+from .live_calls import NO_CALL, Call, CallSlot, waits_for_a_queue
 from .output import StageOutput
 from .plan import StageNode, Stopwatch
+from .scope import StageScope
 
 logger = logging.getLogger("asyncpipe")
 
@@ -21,7 +26,7 @@ class StageStatistics:
     """What one stage has done so far, and how it has spent its time.
 
     `busy`, `starved` (of input) and `blocked` (on output) are shares of time that add up to 1.
-    `items` counts outputs, including those read ahead.
+    `items` counts outputs, also those read ahead, and `retries` the calls that were tried again.
     """
 
     name: str
@@ -31,6 +36,7 @@ class StageStatistics:
     starved: float
     blocked: float
     concurrency: int
+    retries: int = 0
 
 
 @dataclass(frozen=True)
@@ -46,14 +52,17 @@ class Statistics:
 
     def __str__(self) -> str:
         width = max(len("stage"), *(len(stage.name) for stage in self.stages))
+        has_retried = any(stage.retries for stage in self.stages)
         rows = [
             f"{stage.name:<{width}} {stage.concurrency:>7} {stage.items:>10,} {stage.errors:>7,}"
             f" {stage.busy:>5.0%} {stage.starved:>8.0%} {stage.blocked:>8.0%}"
+            + (f" {stage.retries:>8,}" if has_retried else "")
             for stage in self.stages
         ]
         return "\n".join(
             [
-                f"{'stage':<{width}} workers      items  errors  busy  starved  blocked",
+                f"{'stage':<{width}} workers      items  errors  busy  starved  blocked"
+                + "  retries" * has_retried,
                 *rows,
                 f"bottleneck: {self.bottleneck or 'the consumer'} ({self.elapsed:.2f} s)",
             ]
@@ -65,6 +74,11 @@ def measure(
 ) -> Statistics:
     elapsed = max(now - began, 1e-9)
     stages: dict[StageNode, StageStatistics] = {}
+    # The meter of a fused stage hears of a call's time only when the call returns.
+    unfinished: dict[StageNode, float] = {}
+    for scope, slot in slots_of(last):
+        if slot.item is not NO_CALL and type(slot.where) is int and not scope.node.traits.workers:
+            unfinished[(scope.owner or scope).node] = now - slot.began_at()
     for node in nodes:
         calls, starved = node.calls.read(now), node.starved.read(now)
         if node.traits.workers and calls:
@@ -76,7 +90,7 @@ def measure(
         else:
             fused = [each for each in node.inputs if not each.is_buffered]
             worked = node.worked - sum(each.worked for each in fused)
-            busy = (worked + calls + node.offloaded) / elapsed
+            busy = (worked + calls + node.offloaded + unfinished.get(node, 0.0)) / elapsed
             starved = starved / elapsed + sum(1.0 - stages[each].blocked for each in fused)
         busy = min(max(busy, 0.0), 1.0)
         starved = min(max(starved, 0.0), 1.0 - busy)
@@ -88,6 +102,7 @@ def measure(
             starved=starved,
             blocked=1.0 - busy - starved,
             concurrency=node.concurrency,
+            retries=node.retries,
         )
     copies: dict[str, list[StageNode]] = {}
     for node in nodes:
@@ -97,7 +112,7 @@ def measure(
     name: str | None = busiest.name
     consumer_busy = 1.0 - consumer_waits.read(now) / elapsed
     if busiest.busy == 0 and consumer_busy < 0.5:  # no call has returned yet
-        name = waiting_for(last).name
+        name = waiting_for(last).scope.node.name
     elif consumer_busy > busiest.busy:
         name = None
     return Statistics(rows, name, elapsed)
@@ -118,16 +133,17 @@ def _as_one(copies: list[StageStatistics], node: StageNode) -> StageStatistics:
         starved=starved,
         blocked=1.0 - busy - starved,
         concurrency=sum(each.concurrency for each in copies[:share]),
+        retries=sum(each.retries for each in copies),
     )
 
 
-def waiting_for(output: StageOutput) -> StageNode:
+def waiting_for(output: StageOutput) -> StageOutput:
     """Find the stage that is keeping the reader of `output` waiting."""
     if not output.scope.node.calls.running:
         for each in output.upstream.copy():
             if not each.scope.owner and _waits_for(output, each):
                 return waiting_for(each)
-    return output.scope.node
+    return output
 
 
 def _waits_for(reader: StageOutput, output: StageOutput) -> bool:
@@ -138,10 +154,24 @@ def _waits_for(reader: StageOutput, output: StageOutput) -> bool:
     return is_running or any(_waits_for(output, each) for each in output.upstream.copy())
 
 
-class Watchdog:
-    """Logs which stage the consumer is waiting for, once that has gone on for a minute.
+def slots_of(last: StageOutput) -> list[tuple[StageScope, CallSlot]]:
+    """List the call slots of every pass under way, those of nested pipelines too."""
+    slots, outputs = [], [last]
+    for output in outputs:
+        slots += [(output.scope, slot) for slot in output.scope.slots.copy()]
+        outputs += output.upstream.copy()
+    return slots
 
-    It sets one timer a minute at most, and none while it has nothing new to say.
+
+def calls_of(last: StageOutput) -> list[Call]:
+    calls = [call for scope, slot in slots_of(last) for call in slot.calls(scope.node.name)]
+    return sorted(calls, key=lambda call: -call.seconds)
+
+
+class Watchdog:
+    """Logs a call that has run for a minute, and a stage that the consumer has waited as long for.
+
+    It keeps at most one timer, and none while nothing is under way that it has yet to log.
     """
 
     def __init__(self, group: WorkGroup, output: StageOutput, consumer_waits: Stopwatch) -> None:
@@ -149,15 +179,20 @@ class Watchdog:
         self.output = output
         self._consumer_waits = consumer_waits
         self._is_set = self._is_over = False
-        self._since = 0.0
-        self._for_index = self._warned_of = -1
+        self._waits_since = 0.0
+        self._waits_for = self._warned_of = -1  # indices of the output
         self._cancel_timer: Callable[[], None] | None = None
 
     def begin_wait(self, index: int) -> None:
         """From any thread, say that the consumer waits for the item at `index`."""
-        if index != self._for_index or self._consumer_waits.running == 1:
-            self._for_index, self._since = index, clock()
-        if not self._is_set and index != self._warned_of:
+        if index != self._waits_for or self._consumer_waits.running == 1:
+            self._waits_for, self._waits_since = index, clock()
+        if index != self._warned_of:
+            self.wake()
+
+    def wake(self) -> None:
+        """From any thread, say that the run is at work."""
+        if not self._is_set:
             self._is_set = True
             self._group.on_loop(self._set_timer)
 
@@ -166,22 +201,52 @@ class Watchdog:
         if self._cancel_timer is not None:
             self._cancel_timer()
 
-    def _set_timer(self) -> None:
+    def _set_timer(self, oldest: float | None = None) -> None:
+        """Look again a minute after `oldest`. What had begun by then has lasted long."""
         if not self._is_over and self._group.is_open:
             if self._cancel_timer is not None:  # if two threads have asked at once
                 self._cancel_timer()
-            self._timed = self._since
-            delay = max(0.0, self._since + _LONG_WAIT - clock())
-            self._cancel_timer = self._group.group.call_later(delay, self._look)
+            oldest = clock() if oldest is None else oldest
+            delay = max(0.0, oldest + _LONG_WAIT - clock())
+            self._cancel_timer = self._group.group.call_later(delay, partial(self._look, oldest))
 
-    def _look(self) -> None:
+    def _look(self, oldest: float) -> None:
         self._is_set, self._cancel_timer = False, None
-        if not self._consumer_waits.running or self._for_index == self._warned_of:
-            return
-        if self._since == self._timed:
-            self._warned_of = self._for_index
-            name = waiting_for(self.output).name
-            logger.warning("the consumer has waited %.0f s for stage %r", _LONG_WAIT, name)
-        else:
+        oldest = max(oldest, clock() - _LONG_WAIT)  # a test's loop may have a clock of its own
+        younger = []
+        for scope, slot in slots_of(self.output):
+            for call in islice(slot.calls(scope.node.name, with_stack=False), 1):
+                if slot.began_at() > oldest:
+                    younger.append(slot.began_at())
+                elif slot.logged != call.index:
+                    slot.logged = call.index
+                    _log_long_call(scope, slot)
+        if self._consumer_waits.running and self._waits_for != self._warned_of:
+            if self._waits_since > oldest:
+                younger.append(self._waits_since)
+            else:
+                self._warned_of = self._waits_for
+                self._log_long_wait()
+        if younger:
             self._is_set = True
-            self._set_timer()
+            self._set_timer(min(younger))
+
+    def _log_long_wait(self) -> None:
+        scope = waiting_for(self.output).scope
+        is_explained = any(slot.logged >= 0 and slot.item is not NO_CALL for slot in scope.slots)
+        if not (is_explained or scope.node.traits.may_idle):
+            name = scope.node.name
+            logger.warning("the consumer has waited %.0f s for stage %r", _LONG_WAIT, name)
+
+
+def _log_long_call(scope: StageScope, slot: CallSlot) -> None:
+    for call in islice(slot.calls(scope.node.name), 1):
+        if not waits_for_a_queue(call):
+            logger.warning(
+                "a call has run for %.0f s for stage %r, at item %d: %s\n%s",
+                max(call.seconds, _LONG_WAIT),
+                call.stage,
+                call.index,
+                show(call.item),
+                call.stack.rstrip(),
+            )

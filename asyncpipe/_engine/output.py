@@ -9,7 +9,8 @@ from typing import Any, Self
 
 from .._waiting import WaitQueue, block_on, clock, take_turns, wait_for_any
 from .buffer import IteratorBuffer, MemoryBudget, StageBuffer
-from .drivers import LoopDriver, ThreadDriver, start_feeding, waits
+from .drivers import LoopDriver, ThreadDriver, start_feeding
+from .live_calls import thread_clock
 from .plan import StageNode, Stopwatch
 from .positions import Position, copy_position, position
 from .scope import StageScope
@@ -215,8 +216,10 @@ class StageOutput:
         return buffer.is_wanted() or consumers > len(buffer.items)
 
     def _discount(self, began: float) -> None:
-        if not self._is_read_on_loop and not self.scope.owner:
-            waits.seconds += clock() - began
+        """A thread has waited for this output, which is no work of the stages in that thread."""
+        if not self._is_read_on_loop:
+            thread_clock.last_seen[0] = now = clock()
+            thread_clock.waited += now - began
 
     def _close_inputs(self) -> None:
         for each in self.upstream.copy():
@@ -227,6 +230,7 @@ class StageOutput:
         if self.driver is not None:
             self.driver.cut()
         self._at_drain = ()
+        scope.slots.clear()
         scope.freeze(self.first + scope.node.end_pass(self))
         if self.buffer is not None:
             self.buffer.abort()

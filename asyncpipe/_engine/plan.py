@@ -68,7 +68,7 @@ class ItemCounter(Protocol):
 class StageNode:
     """One use of a stage in a run: its name, its statistics, and what all its passes share."""
 
-    errors = 0
+    errors = retries = 0
     is_buffered = False  # whether a queue follows it, rather than a stage in the same thread
     worked = 0.0  # seconds in its generator and in those fused before it
     offloaded = 0.0  # seconds moved here from the stage whose workers did its part
@@ -170,6 +170,10 @@ class StageNode:
     @atomic
     def count_error(self) -> None:
         self.errors += 1
+
+    @atomic
+    def count_retry(self) -> None:
+        self.retries += 1
 
     def begin_pass(self, counter: ItemCounter) -> None:
         self._passes.add(counter)

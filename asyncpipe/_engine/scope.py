@@ -4,13 +4,21 @@ from __future__ import annotations
 
 import contextlib
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from typing import Any, TypeVar
 
-from .._coordination import AsyncAction, MemberTask, WorkGroup, is_unwinding, uncancelled
+from .._coordination import (
+    AsyncAction,
+    MemberTask,
+    WorkGroup,
+    await_on_loop,
+    is_unwinding,
+    uncancelled,
+)
 from .._errors import add_note, as_failure, show
 from .._waiting import RLock, Stopped, StopToken, clock, stoppable, uninterrupted
 from .buffer import MemoryBudget, StageBuffer
+from .live_calls import CallSlot
 from .plan import StageNode
 from .process_pools import ProcessPools
 from .run_errors import RunErrors
@@ -21,7 +29,7 @@ T = TypeVar("T")
 logger = logging.getLogger("asyncpipe")
 
 _HOUSEKEEPING_INTERVAL = 0.05
-_MOST_FAILURES_IN_A_ROW = 1000
+MOST_FAILURES_IN_A_ROW = 1000
 
 
 class RunScope:
@@ -100,6 +108,7 @@ class StageScope(StopToken):
         # In a nested pipeline: the stage of the run's own pipeline for whose item it was made.
         self.owner = owner
         self.trace = run.trace if owner is None else None
+        self.slots: list[CallSlot] = []  # one for each task or thread that calls a user's function
         self._last = last
         self._tasks: set[MemberTask] = set()
         self._at_stop: list[Callable[[], None]] = []
@@ -130,7 +139,7 @@ class StageScope(StopToken):
             raise Stopped from None
 
     @uninterrupted
-    def start_task(self, run: AsyncAction) -> None:
+    def start_task(self, run: AsyncAction) -> MemberTask:
         group = self.run.group
         try:
             task = group.start_task(run, f"asyncpipe {self.node.name}", self)
@@ -141,6 +150,19 @@ class StageScope(StopToken):
             self._tasks.discard(task)
         elif self.stopped:
             group.cancel(task)
+        return task
+
+    def await_on_loop(self, awaitable: Awaitable[T], slot: CallSlot | None = None) -> T:
+        """In a thread, wait for a task that awaits something. `slot` then shows that task."""
+        if slot is None:
+            return await_on_loop(awaitable, self.start_task)
+        where = slot.where
+        try:
+            return await_on_loop(
+                awaitable, lambda run: setattr(slot, "where", self.start_task(run))
+            )
+        finally:
+            slot.where = where
 
     def on_task_end(self, task: MemberTask, error: BaseException | None) -> None:
         self._tasks.discard(task)
@@ -221,7 +243,7 @@ class StageScope(StopToken):
         is_reported: bool = False,
     ) -> bool:
         """Count an error that came after so many outputs. Return false if it must be raised."""
-        if not self.tolerate(failure, outputs, max_errors, _MOST_FAILURES_IN_A_ROW):
+        if not self.tolerate(failure, outputs, max_errors, MOST_FAILURES_IN_A_ROW):
             return False
         if not is_reported:
             where = "; ".join(getattr(failure, "__notes__", ())[-1:])

@@ -22,6 +22,7 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar, dataclass_transform
 
 from .._waiting import StopToken
+from .live_calls import CallSlot
 from .positions import Position, Replay
 from .randomness import Indices
 
@@ -75,6 +76,7 @@ class StageTraits(NamedTuple):
     shards: tuple[tuple[int, int], ...] = ()  # the count and index of each share that it takes
     parts: Sequence[int] = ()  # if its inputs are copies of one pipeline: which copy each is
     workers: int = 0  # calls at once, if it has workers
+    may_idle: bool = False  # a source whose items come when they come, so a long wait is no news
     kept_ready: int = 0  # outputs, if reading ahead is its purpose
 
 
@@ -248,12 +250,14 @@ class CallOptions:
         Exception
     )
     backoff: Callable[[Any, int], float] | None = None
-    rate: float | None = None
+    rate: Any = None  # a number, or a `RateLimit`
     timeout: float | None = None
     skips: bool = False
     on_error: Callable[[Any, Any], object] | None = None  # hears of a skip, in place of the log
     max_errors: int | None = None
     filters: bool = False  # whether `fn` says if the item is kept, rather than replacing it
+    returns_failures: bool = False
+    key: Callable[[Any], Any] | None = None
 
 
 class FusedCall(NamedTuple):
@@ -357,7 +361,13 @@ class StageContext(Protocol):
         """Wait for those of the inputs, which read ahead, that have a chunk or have ended."""
 
     def call(self, fn: Callable[[Any], Any], item: Any, index: int) -> Any:
-        """In a thread, call a user's function, await its coroutine, and `blame` its error."""
+        """In a thread, call a user's function, await its coroutine, and `blame` its error.
+
+        An item that is a `Failure` has nothing to look at, so that raises the failure's error.
+        """
+
+    def call_slot(self, source: StageInput | None = None) -> CallSlot:
+        """In a thread, get the place to note calls that are too many to go through `call`."""
 
     async def call_anywhere(self, fn: Callable[[Any], Any], item: Any, index: int) -> Any:
         """`call`, for a stage that may be on the loop. So `fn` must not block."""

@@ -4,15 +4,17 @@ import contextlib
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterable
 from typing import Any
 
+from .._errors import Failure
 from .._waiting import WaitQueue, block_on, clock
 from .buffer import StageBuffer
 from .call_results import CallResults
+from .live_calls import CallSlot
 from .output import InMemoryOutput, StageOutput
 from .plan import StageNode, Stopwatch
-from .positions import Position
+from .positions import Position, Replay
 from .scope import StageScope
 from .stage import CallOptions
 
@@ -44,6 +46,7 @@ class WorkerPool:
         source: StageOutput | InMemoryOutput,
         calls: CallOptions,
         saved: Position,
+        replay: Replay,
     ) -> None:
         self.chunk = 1  # how many inputs a worker takes at once
         self.last_caller: object = None
@@ -69,6 +72,7 @@ class WorkerPool:
         self.results = CallResults(scope, calls, saved, source, self.outputs, self._review)
         self.ready: deque[tuple[int, Any]] = deque()
         self._admitted = source.first
+        self._key_lines = None if calls.key is None else _KeyLines(calls.key, replay)
         if not self.on_loop:
             self._relieved = WaitQueue()
             self._gathering = threading.Lock()
@@ -106,7 +110,8 @@ class WorkerPool:
             if not (count := self._room()) or self._workers > self.limit:
                 return False
             first = self._admitted
-            self.ready += enumerate(self._admit(count), first)
+            admitted = enumerate(self._admit(count), first)
+            self.ready += admitted if self._key_lines is None else self._key_lines.admit(admitted)
             if self.limit > 1:
                 self._recruit(len(self.ready) - 1)
         if (
@@ -115,6 +120,31 @@ class WorkerPool:
         ):
             self.scope.run.keep_house(self.on_loop)
         return True
+
+    def publish(self, index: int, outcome: Any) -> None:
+        """Pass on an input's outcome, and let the next input with its key begin."""
+        self.results.publish(index, outcome)
+        if self._key_lines is not None:
+            with self.results.lock:
+                self.ready.extendleft(self._key_lines.release(index))
+
+    def key_error(self, index: int) -> Exception | None:
+        """Return what the `key` function raised for an input, if it failed."""
+        return None if self._key_lines is None else self._key_lines.errors.pop(index, None)
+
+    async def claim_one(self) -> tuple[int, list[Any]] | None:
+        """`claim_chunk`, for inputs that must go one by one, as they have keys."""
+        while self.ready or self.refill() or await self.rest():
+            with contextlib.suppress(IndexError):  # another worker was quicker
+                index, item = self.ready.popleft()
+                return index, [item]
+        return None
+
+    def retire(self, slot: CallSlot) -> None:
+        """A worker has ended. A tuner may start and end any number of them in one pass."""
+        if self._tuner is not None:
+            with contextlib.suppress(ValueError):  # the pass has stopped
+                self.scope.slots.remove(slot)
 
     def post_lookout(self) -> None:
         """The caller is off to work, so somebody else must watch for more."""
@@ -241,7 +271,7 @@ class WorkerPool:
                 if limit != self.limit:
                     self.resize(limit, self.chunk)
             self.outputs.review(output, of_workers=True)
-            if self.ready and self._unread() > self.outputs.capacity + 1:
+            if self.ready and not self._key_lines and self._unread() > self.outputs.capacity + 1:
                 self._give_back()
 
     def _give_back(self) -> None:
@@ -277,7 +307,54 @@ class WorkerPool:
             self.ready.clear()
             self.results.discard()
             self._work = None
+            if self._key_lines is not None:
+                self._key_lines.clear()
         self._wake_the_rest()
+
+
+class _KeyLines:
+    """`map(key=)`: holds an input back while an earlier one with an equal key is under way.
+
+    The pool's lock must be held.
+    """
+
+    def __init__(self, key: Callable[[Any], Any], replay: Replay) -> None:
+        self._replay = replay
+        self.errors: dict[int, Exception] = {}
+        self._key = key
+        self._keys: dict[int, Any] = {}  # of the inputs that have not been released
+        self._lines: dict[Any, deque[tuple[int, Any]]] = {}  # behind the one that is under way
+
+    def admit(self, inputs: Iterable[tuple[int, Any]]) -> list[tuple[int, Any]]:
+        """Return those of the inputs that may begin now."""
+        return [(index, item) for index, item in inputs if self._is_first(index, item)]
+
+    def release(self, index: int) -> list[tuple[int, Any]]:
+        """An input has had its outcome. Return the next in its line, if there is one."""
+        if index in self._keys:
+            if line := self._lines[key := self._keys.pop(index)]:
+                return [line.popleft()]
+            del self._lines[key]
+        return []
+
+    def clear(self) -> None:
+        self._keys.clear()
+        self._lines.clear()
+
+    def _is_first(self, index: int, item: Any) -> bool:
+        if type(item) is Failure or self._replay.spares(index):
+            return True
+        try:
+            line = self._lines.get(key := self._key(item))
+        except Exception as error:
+            self.errors[index] = error
+            return True
+        self._keys[index] = key
+        if line is None:
+            self._lines[key] = deque()
+        else:
+            line.append((index, item))
+        return line is None
 
 
 class ConcurrencyTuner:

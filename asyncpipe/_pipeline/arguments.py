@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 import numbers
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from concurrent.futures import Executor
 from typing import Any, Literal, TypeAlias, TypedDict
 
 from .. import _checks
 from .._coordination import is_async
-from .._engine import Stage
+from .._engine import RateLimit, Stage
 from .._stages import PipelineBase
 from .run import RunOptions
 
@@ -19,7 +19,7 @@ Concurrency: TypeAlias = int | Literal["auto"]
 ExecutorOption: TypeAlias = Literal["inline", "process"] | Executor | None
 RetryOn: TypeAlias = type[Exception] | tuple[type[Exception], ...] | Callable[[Exception], object]
 Backoff: TypeAlias = Callable[[Any, int], float] | None
-OnError: TypeAlias = Literal["raise", "skip"] | Callable[[Any, Exception], object]
+OnError: TypeAlias = Literal["raise", "skip", "return"] | Callable[[Any, Exception], object]
 
 
 class MapOptions(TypedDict, total=False):
@@ -32,7 +32,8 @@ class MapOptions(TypedDict, total=False):
     retries: int
     retry_on: RetryOn
     backoff: Backoff
-    rate: float | None
+    rate: float | RateLimit | None
+    key: Callable[[Any], Hashable] | None
     timeout: float | None
     on_error: OnError
     max_errors: int | None
@@ -69,19 +70,16 @@ def check_retrying(retry_on: Any, backoff: Any) -> None:
         raise TypeError(f"backoff must be a plain function, got {backoff!r}")
 
 
-def checked_rate(rate: Any) -> float:
-    if isinstance(rate, bool) or not isinstance(rate, numbers.Real):
-        raise TypeError(f"rate must be a number of calls a second, got {rate!r}")
-    if not 0 < float(rate) < math.inf:
-        raise ValueError(f"rate must be above 0 and finite, got {rate!r}")
-    return float(rate)
+def check_key(key: Any) -> None:
+    if not callable(key) or is_async(key):
+        raise TypeError(f"key must be a plain function, got {key!r}")
 
 
 def check_on_error(on_error: Any, max_errors: int | None) -> None:
     if not callable(on_error):
-        _checks.one_of("on_error, if not a function,", on_error, ("raise", "skip"))
+        _checks.one_of("on_error, if not a function,", on_error, ("raise", "skip", "return"))
     if max_errors is not None and on_error == "raise":
-        raise ValueError('max_errors needs on_error="skip", or a function')
+        raise ValueError('max_errors needs on_error="skip" or "return", or a function')
 
 
 def stages_of(name: str, pipes: Any) -> tuple[Stage, ...]:

@@ -6,7 +6,15 @@ import logging
 import math
 import os
 import sys
-from collections.abc import AsyncIterable, Awaitable, Callable, Iterable, Iterator, Mapping
+from collections.abc import (
+    AsyncIterable,
+    Awaitable,
+    Callable,
+    Hashable,
+    Iterable,
+    Iterator,
+    Mapping,
+)
 from dataclasses import replace
 from itertools import compress, pairwise
 from typing import (
@@ -25,7 +33,7 @@ from typing import (
 from .. import _checks, _stages
 from .._collate import check_fill, pad, stack, unstack
 from .._coordination import is_async, name_of
-from .._engine import Stage
+from .._engine import RateLimit, Stage, checked_rate
 from .._errors import CheckpointError
 from .arguments import (
     Backoff,
@@ -35,6 +43,7 @@ from .arguments import (
     OnError,
     RetryOn,
     check_executor,
+    check_key,
     check_on_error,
     check_retrying,
     checked_concurrency,
@@ -43,7 +52,6 @@ from .arguments import (
     checked_numbers,
     checked_options,
     checked_parts,
-    checked_rate,
     checked_seed,
     checked_sizes,
     stages_of,
@@ -107,7 +115,8 @@ class Pipeline(_stages.PipelineBase, Generic[T_co]):
         retries: int = 0,
         retry_on: RetryOn = Exception,
         backoff: Backoff = None,
-        rate: float | None = None,
+        rate: float | RateLimit | None = None,
+        key: Callable[[T_co], Hashable] | None = None,
         timeout: float | None = None,
         on_error: OnError = "raise",
         max_errors: int | None = None,
@@ -118,18 +127,24 @@ class Pipeline(_stages.PipelineBase, Generic[T_co]):
         `executor=None` runs a coroutine function as tasks and a plain one in threads; `"inline"`
         calls it on the loop; `"process"` or an `Executor` runs it there. `window` bounds the items
         that are running, or finished and unread. At most `rate` calls begin in a second.
+        Calls whose items have an equal `key(item)` run one at a time, in the order of the input.
 
         A call that fails with an error of `retry_on` is tried `retries` more times, each after
         `backoff(error, attempt)` seconds and within `timeout`. Then `on_error="skip"` logs and
         drops the item, for up to `max_errors` items, and a function is called with the item and
-        the error in place of the log. Otherwise the error is raised after the items before it.
+        the error in place of the log. `"return"` gives a `Failure` in place of the result.
+        Otherwise the error is raised after the items before it.
         """
         _checks.function("fn", fn)
         if executor is not None:
             check_executor(executor, fn, timeout)
         if retry_on is not Exception or backoff is not None:
             check_retrying(retry_on, backoff)
-        if (skips := on_error != "raise") or max_errors is not None:
+        if key is not None:
+            check_key(key)
+        if rate is not None and not isinstance(rate, RateLimit):
+            rate = checked_rate("rate", rate)
+        if on_error != "raise" or max_errors is not None:
             check_on_error(on_error, max_errors)
         if name is not None and not isinstance(name, str):
             raise TypeError(f"name must be a string, got {name!r}")
@@ -144,9 +159,11 @@ class Pipeline(_stages.PipelineBase, Generic[T_co]):
             retries=_checks.integer("retries", retries, least=0),
             retry_on=retry_on,
             backoff=backoff,
-            rate=None if rate is None else checked_rate(rate),
+            rate=rate,
+            key=key,
             timeout=_checks.optional_seconds("timeout", timeout, zero=False),
-            skips=skips,
+            skips=on_error not in ("raise", "return"),
+            returns_failures=on_error == "return",
             on_error=on_error if callable(on_error) else None,
             max_errors=_checks.optional_integer("max_errors", max_errors, least=0),
         )
@@ -189,7 +206,11 @@ class Pipeline(_stages.PipelineBase, Generic[T_co]):
         concurrency: Concurrency = 1,
         executor: ExecutorOption = None,
     ) -> Pipeline[T_co]:
-        """Keep the items for which `fn(item)` is true. The options are those of `map`."""
+        """Keep the items for which `fn(item)` is true.
+
+        `concurrency` and `executor` work as in `map`. For a timeout or retries, compute the verdict
+        in a `map`, and filter by that.
+        """
         _checks.function("fn", fn)
         workers = checked_concurrency(concurrency)
         if executor is not None:

@@ -12,7 +12,7 @@ from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 from .._checks import require
 from .._coordination import is_unwinding
-from .._engine import Engine, LoopThread, Position, ProcessPools, Stage, Statistics
+from .._engine import Call, Engine, LoopThread, Position, ProcessPools, Stage, Statistics
 from .._errors import CheckpointError
 from .._waiting import (
     ThreadWaiter,
@@ -173,6 +173,14 @@ class Run(Generic[T_co]):
     def statistics(self) -> Statistics:
         """Count and time each stage so far. `print` the result for a table."""
         return self._engine.statistics()
+
+    def calls(self) -> list[Call]:
+        """List the calls of your functions that are under way, oldest first.
+
+        Each has `stage`, `index`, `item`, `seconds`, `attempt` and `stack`. Any thread or a signal
+        handler may call it.
+        """
+        return self._engine.calls()
 
     def __repr__(self) -> str:
         state = "new" if self._host is None else "closed" if self._take is not_open else "open"

@@ -12,6 +12,7 @@ from typing import Any
 
 from .._coordination import is_async, name_of
 from .._engine import (
+    NO_CALL,
     NO_REPLAY,
     CallOptions,
     Chunks,
@@ -28,6 +29,7 @@ from .._engine import (
     position,
     stage_dataclass,
 )
+from .._errors import Failure
 from .._offload import in_this_process
 
 
@@ -99,8 +101,8 @@ class Map(CallOptions, Stage):
 
     def _is_simple(self) -> bool:
         """Whether each input is one call, in order, whose failure is the stage's."""
-        extras = self.window or self.retries or self.timeout or self.rate
-        return self.ordered and not (extras or self.skips or self.filters)
+        extras = self.window or self.retries or self.timeout or self.rate or self.key
+        return self.ordered and not (extras or self.skips or self.filters or self.returns_failures)
 
     def _remote_workers(self) -> object:
         """Its executor and concurrency, if those are processes that can do later stages too."""
@@ -157,13 +159,20 @@ def _map_in_thread(
     context.locate = lambda index: position(index, source.mark(index + ahead))
     if key is not None or (replay.end and hand_back is None):  # a relay must see every failure
         fn = partial(_by_index, fn, key, replay, itertools.count(source.first))
+        passed_on: type | None = None  # that function must see every item
+    else:
+        passed_on = Failure
+    slot, no_call, coroutine = context.call_slot(source), NO_CALL, CoroutineType
     for item in source:
+        slot.item = item
         try:
-            result = fn(item)
-            if type(result) is CoroutineType:
+            result = item if type(item) is passed_on else fn(item)
+            if type(result) is coroutine:
                 result = context.await_on_loop(result)
         except Exception as error:
             raise context.blame(error, source.count - 1, item)  # noqa: B904
+        finally:
+            slot.item = no_call
         yield result
 
 
@@ -172,6 +181,8 @@ def _by_index(
 ) -> Any:
     if replay.spares(index := next(indices)):
         return None
+    if type(item) is Failure:
+        return item
     return fn(item) if key is None else fn(item, generator_for(key, index))
 
 

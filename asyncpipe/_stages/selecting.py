@@ -10,9 +10,10 @@ from dataclasses import asdict
 from inspect import isawaitable
 from itertools import accumulate, islice, pairwise
 from types import CoroutineType
-from typing import Any
+from typing import Any, NoReturn
 
 from .._engine import (
+    NO_CALL,
     Chunks,
     Items,
     Placement,
@@ -27,6 +28,7 @@ from .._engine import (
     position,
     stage_dataclass,
 )
+from .._errors import Failure
 from .mapping import called
 from .resuming import SparsePositions
 from .sequences import beneath, rearranged
@@ -53,24 +55,34 @@ class Filter(Stage):
         return StageTraits(sifts=True)
 
     def start(self, context: StageContext) -> Items:
-        yield from _keep_if(context, context.input(), self.fn)
+        yield from _keep_if(context, context.input(), self.fn, lambda _: True)
 
 
-def _keep_if(context: StageContext, source: StageInput, fn: Callable[[Any], Any]) -> Items:
+def _keep_if(
+    context: StageContext,
+    source: StageInput,
+    fn: Callable[[Any], Any],
+    for_failure: Callable[[Failure], Any],
+) -> Items:
+    """Keep the items that `fn` says yes to. `for_failure` decides on a `Failure`."""
     log = PositionLog(kept := context.first, source.first)
 
     def locate(index: int) -> Position:
         return position(index, source.mark(sum(log.at(index))))
 
     context.locate = SparsePositions(locate, source, lambda: kept).locate
+    slot = context.call_slot(source)
     for index, item in enumerate(source, source.first):
+        slot.item = item
         try:
-            verdict = fn(item)
+            verdict = for_failure(item) if type(item) is Failure else fn(item)
             while type(verdict) not in _PLAIN and isawaitable(verdict):
                 verdict = context.await_on_loop(verdict)
             keep = bool(verdict)
         except Exception as error:
             raise context.blame(error, index, item)  # noqa: B904
+        finally:
+            slot.item = NO_CALL
         if keep:
             kept += 1
             yield item
@@ -172,7 +184,11 @@ class Split(Stage):
         salt = derive_key("split", self.portion.seed, earlier)
         if key is None:
             numbers = draws(salt, source.first, _RESOLUTION)
-            yield from _keep_if(context, source, lambda _: low <= next(numbers) < high)
+
+            def is_drawn(_: Any) -> bool:
+                return low <= next(numbers) < high
+
+            yield from _keep_if(context, source, is_drawn, is_drawn)
             return
 
         def is_own(item: Any) -> bool:
@@ -181,7 +197,11 @@ class Split(Stage):
             hashed = hashlib.blake2b(_as_bytes(found), digest_size=8, salt=salt.to_bytes(8))
             return low <= int.from_bytes(hashed.digest()) % _RESOLUTION < high
 
-        yield from _keep_if(context, source, is_own)
+        yield from _keep_if(context, source, is_own, _raise_error)
+
+
+def _raise_error(failure: Failure) -> NoReturn:
+    raise failure.error
 
 
 def _as_bytes(key: Any) -> bytes:

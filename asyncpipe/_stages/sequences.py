@@ -15,6 +15,8 @@ from itertools import accumulate, chain, count, filterfalse, islice, pairwise
 from typing import Any
 
 from .._engine import (
+    NO_CALL,
+    CallSlot,
     Indices,
     Items,
     Order,
@@ -150,7 +152,7 @@ class SequenceSource(_IndexedStage):
     def _load(self, context: StageContext) -> Items:
         indices = _wanted(context, self.views, len(self.data))
         if self.chunk_size is None:
-            yield from _load_each(context, self.data, indices)
+            yield from _load_each(context, self.data, indices, context.call_slot())
         else:
             yield from _load_chunks(context, self.data, indices, self.chunk_size)
 
@@ -301,28 +303,34 @@ def _with_gaps(context: StageContext, items: Items) -> Items:
     return all_outputs() if context.first < context.replay.end else items
 
 
-def _load_each(context: StageContext, data: Any, indices: Iterable[int]) -> Items:
+def _load_each(context: StageContext, data: Any, indices: Iterable[int], slot: CallSlot) -> Items:
     for index in indices:
+        slot.index = slot.item = index
         try:
             item = data[index]
         except Exception as error:
             raise context.blame(error, index)  # noqa: B904
+        finally:
+            slot.item = NO_CALL
         yield item
 
 
 def _load_chunks(context: StageContext, data: Any, indices: Iterator[int], size: int) -> Items:
+    slot = context.call_slot()
     while chunk := list(islice(indices, size)):
+        slot.index, slot.item = chunk[0], chunk
         try:
             loaded = data.__getitems__(chunk.copy())
             items = None if isinstance(loaded, Mapping) else list(loaded)
         except Exception as error:
             complain = partial(logger.warning, _SLOW, context.name, repr(error))
         else:
+            slot.item = NO_CALL
             if items is None or len(items) != len(chunk):
                 found = "a mapping" if items is None else len(items)
                 rule = f"__getitems__ must return a list of {len(chunk)} items, got {found}"
                 raise context.blame(ValueError(rule), chunk[0])
             yield from items
             continue
-        yield from _load_each(context, data, chunk)  # which raises the error of the item at fault
+        yield from _load_each(context, data, chunk, slot)  # which finds the item at fault
         context.share((_load_chunks, context.name), complain)  # once in a run

@@ -172,8 +172,9 @@ class AsyncIterableSource(_StreamSource):
 
     @property
     def traits(self) -> StageTraits:
-        order = Order.TIMING if isinstance(self.data, Queue) else Order.FIXED
-        return StageTraits(Placement.IN_TASK, order, workers=1)
+        is_queue = isinstance(self.data, Queue)
+        order = Order.TIMING if is_queue else Order.FIXED
+        return StageTraits(Placement.IN_TASK, order, workers=1, may_idle=is_queue)
 
     async def start(self, context: StageContext) -> Chunks:
         context.locate = position

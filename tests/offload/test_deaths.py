@@ -12,8 +12,6 @@ from asyncpipe import ProcessExecutor, WorkerDiedError, source
 from ..helpers import notes
 from .scripts import eventually, is_running
 
-needs_driver = pytest.mark.xfail(strict=True, reason="the engine does not run a lone item again")
-
 # A timeout makes every chunk a single item, as slow calls do.
 ONE_BY_ONE = {"timeout": 50}
 
@@ -42,7 +40,6 @@ def test_the_error_says_whether_the_call_had_begun():
         assert "before this call" in notes(pool.submit(abs, 1).exception())
 
 
-@needs_driver
 @pytest.mark.parametrize("kills", [1, 2])
 def test_a_slow_item_whose_worker_is_killed_from_outside_runs_again(kills, tmp_path, caplog):
     def work(x):
@@ -57,7 +54,6 @@ def test_a_slow_item_whose_worker_is_killed_from_outside_runs_again(kills, tmp_p
     assert caplog.text.count("SIGKILL") == kills
 
 
-@needs_driver
 @pytest.mark.parametrize("options", [{"on_error": "skip"}, {"retries": 1}], ids=str)
 def test_workers_that_are_killed_while_they_start_cost_no_item(options, monkeypatch):
     started = kill_at_start(monkeypatch, 5)
@@ -65,7 +61,6 @@ def test_workers_that_are_killed_while_they_start_cost_no_item(options, monkeypa
     assert len(started) == 6
 
 
-@needs_driver
 def test_workers_that_can_never_start_fail_the_run_and_skip_nothing(monkeypatch, caplog):
     kill_at_start(monkeypatch, 1000)
     with pytest.raises(WorkerDiedError) as caught:
