@@ -5,7 +5,6 @@ from __future__ import annotations
 import concurrent.futures
 import os
 import threading
-import time
 import traceback
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,7 +17,6 @@ from .._waiting import FREE_THREADED, clock, current_frames
 
 NO_CALL: Any = object()  # in place of an item
 
-_STILL = 0.02  # seconds
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _PLUMBING = _PACKAGE, threading.__file__, os.path.dirname(concurrent.futures.__file__)
 
@@ -29,7 +27,7 @@ class Call:
 
     `index` counts the stage's inputs, `seconds` is the time since this `attempt` began, and the
     first attempt is 1. `stack` goes down to the line where the call stands, and is empty for a
-    call in another process.
+    call in another process, or in a thread of a Python without the GIL.
     """
 
     stage: str
@@ -84,18 +82,12 @@ class CallSlot:
                 shown = None if each is ... else each
                 yield Call(stage, index, shown, seconds, self.attempt, stack)
 
-    def _stands_still(self) -> bool:
-        """Without the GIL, it is safe to read only the frames of a thread that is not busy."""
-        began = self.began_at()
-        time.sleep(max(0.0, began + _STILL - clock()))
-        return self.item is not NO_CALL and self.began_at() == began
-
     def stack(self) -> str:
         """Show where the call stands, from the user's first frame down."""
         if isinstance(where := self.where, MemberTask):
             frames = stack_of(where)
-        elif FREE_THREADED and where not in (None, get_ident()) and not self._stands_still():
-            return ""
+        elif FREE_THREADED and where != get_ident():
+            return ""  # without the GIL, reading another thread's frames can crash the interpreter
         elif where is not None and (frame := current_frames().get(where)) is not None:
             frames = traceback.extract_stack(frame)
         else:

@@ -71,7 +71,7 @@ class Run(Generic[T_co]):
         self._stage = stage
         self._start = start
         self._background = options.background
-        self._progress = _ProgressBar() if options.progress else None
+        self._progress = ProgressBar() if options.progress else None
         self._host: Engine | LoopThread | None = None
         self._take: Callable[[], T_co] = not_open
         self._has_ended = False
@@ -278,7 +278,7 @@ def _shortfall(stage: Stage, position: Position | None, delivered: int) -> str |
     return f"the run ended after {delivered} of its {int(length)} items: {cause}"
 
 
-class _ProgressBar:
+class ProgressBar:
     """The tqdm bar of `open(progress=True)`."""
 
     _bar: Any = None
@@ -291,15 +291,21 @@ class _ProgressBar:
         bar.set_lock(require("tqdm.std", needed_for="progress=True").TqdmDefaultWriteLock.th_lock)
         self._make_bar = bar
 
-    def counting(self, take: Callable[[], T], first: int, total: float | None) -> Callable[[], T]:
-        """Show the bar, and return a `take` that moves it on."""
+    def show(self, first: int, total: float | None) -> None:
         self.close()
         total = None if total == math.inf else total
-        self._bar = bar = self._make_bar(total=total, initial=first, miniters=1)
+        self._bar = self._make_bar(total=total, initial=first, miniters=1)
+
+    def advance(self, count: int) -> None:
+        self._bar.update(count)
+
+    def counting(self, take: Callable[[], T], first: int, total: float | None) -> Callable[[], T]:
+        """Show the bar, and return a `take` that moves it on."""
+        self.show(first, total)
 
         def take_and_count() -> T:
             item = take()
-            bar.update()
+            self.advance(1)
             return item
 
         return take_and_count

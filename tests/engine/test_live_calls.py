@@ -13,6 +13,7 @@ import pytest
 
 from asyncpipe import FIFOQueue, ThreadExecutor, source
 from asyncpipe._engine import monitoring
+from asyncpipe._waiting import FREE_THREADED
 
 from ..helpers import until
 
@@ -64,14 +65,19 @@ async def test_a_call_that_hangs_is_listed_with_its_item_and_line(make):
     async with make(fns).open() as run, anyio.create_task_group() as group:
         group.start_soon(read_all, run)
         await until(fns.entered.is_set)
-        await until(lambda: [("of the user" in call.stack) for call in run.calls()] == [True])
+        await until(lambda: [is_shown(call.stack) for call in run.calls()] == [True])
         (call,) = await anyio.to_thread.run_sync(run.calls)
         fns.release.set()
         group.cancel_scope.cancel()
     assert (call.index, call.item, call.attempt) == (3, 3, 1)
     assert call.seconds > 0
-    assert __file__ in call.stack.splitlines()[0]
+    assert __file__ in call.stack.partition("\n")[0] or FREE_THREADED
     assert run.calls() == []
+
+
+def is_shown(stack):
+    """Without the GIL, a thread's stack cannot be read."""
+    return "the line of the user" in stack or (FREE_THREADED and not stack)
 
 
 async def read_all(run):
@@ -105,7 +111,7 @@ def test_a_call_in_another_process_has_no_stack():
 async def test_a_call_on_an_executor_of_threads_has_a_stack():
     fns = Hanging()
     async with ThreadExecutor(1) as pool, source([3]).map(fns.plain, executor=pool).open() as run:
-        await until(lambda: any("of the user" in call.stack for call in run.calls()))
+        await until(lambda: any(is_shown(call.stack) for call in run.calls()))
         fns.release.set()
         assert await anext(run) == [3]
 
@@ -191,4 +197,4 @@ async def test_the_error_of_a_timeout_shows_where_the_call_stood(kind):
             finally:
                 fns.release.set()
     shown = "".join(traceback.format_exception(caught.value))
-    assert "the line of the user" in shown or not fns.entered.is_set()
+    assert "the line of the user" in shown or not fns.entered.is_set() or FREE_THREADED
