@@ -1,6 +1,8 @@
 """Blocking code that turns bytes into records and back. It knows nothing of event loops."""
 
 from .csv_format import Csv
+from .encoder_interface import ByteSink, EncodedRecords, Encoder, FileEncoder, rows_of
+from .encoders import encoder_for
 from .file_format import Block, Blocks, Cursor, Format
 from .images import decode_image
 from .line_formats import ByteLines, JsonLines, Lines
@@ -16,10 +18,14 @@ __all__ = [
     "Block",
     "Blocks",
     "ByteLines",
+    "ByteSink",
     "Columns",
     "Csv",
     "Cursor",
+    "EncodedRecords",
+    "Encoder",
     "Feature",
+    "FileEncoder",
     "FixedLength",
     "Format",
     "JsonLines",
@@ -32,6 +38,8 @@ __all__ = [
     "WholeFile",
     "decode_image",
     "encode_example",
+    "encoder_for",
     "parse_example",
     "parse_examples",
+    "rows_of",
 ]

@@ -1,9 +1,11 @@
-"""Recognising compressed data, and decompressing it a little at a time.
+"""Recognising compressed data, and decompressing and compressing it a little at a time.
 
 The file classes of the standard library will not do: those for bz2 and xz take a damaged second
-member for the end of the file, and their errors cannot be told from those of the disk.
+member for the end of the file, their errors cannot be told from those of the disk, and none can go
+on with a file that another process began.
 """
 
+import struct
 import zlib
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -190,3 +192,95 @@ def decompress_with_isal(
 
 def may_be_compressed(path: str, head: bytes = b"") -> bool:
     return bool(codec_named_by(path)) or any(head.startswith(codec.magics) for codec in CODECS)
+
+
+class Compressor:
+    """Compresses one file, in a way that another process can continue. This base only copies.
+
+    After `flush`, the output so far and `state`, which is JSON, are all that it takes to go on.
+    """
+
+    def __init__(self, state: Any = None) -> None:
+        self.state = state
+
+    @staticmethod
+    def check_installed() -> None:
+        """Raise if a package is missing."""
+
+    @property
+    def memory(self) -> int:
+        """About how many bytes it holds until the next flush."""
+        return 0
+
+    def compress(self, data: bytes) -> bytes:
+        return data
+
+    def flush(self) -> bytes:
+        return b""
+
+    def finish(self) -> bytes:
+        return b""
+
+
+class _GzipCompressor(Compressor):
+    """Writes a single gzip member, whose checksum and length so far are the state.
+
+    A member for each flush would be simpler, but `tarfile` reads only the first member of a stream,
+    and so does webdataset. Instead a flush ends a block of deflate on a whole byte, where the
+    blocks of a new compressor can follow.
+    """
+
+    _HEADER = b"\x1f\x8b\x08\0\0\0\0\0\0\xff"  # deflate, with no name, time or system
+    _LAST_BLOCK = b"\x03\0"  # an empty one
+    _deflater: Any = None
+
+    @property
+    def memory(self) -> int:
+        return 512 * 1024 if self._deflater else 0
+
+    def compress(self, data: bytes) -> bytes:
+        library: Any = isal_zlib or zlib
+        self._deflater = self._deflater or library.compressobj(wbits=-15)
+        header, (crc, size) = b"" if self.state else self._HEADER, self.state or (0, 0)
+        self.state = [library.crc32(data, crc), (size + len(data)) % 2**32]
+        return header + bytes(self._deflater.compress(data))
+
+    def flush(self) -> bytes:
+        deflater, self._deflater = self._deflater, None
+        return deflater.flush((isal_zlib or zlib).Z_SYNC_FLUSH) if deflater else b""
+
+    def finish(self) -> bytes:
+        start = self.flush() if self.state else self._HEADER
+        return start + self._LAST_BLOCK + struct.pack("<II", *self.state or (0, 0))
+
+
+class _ZstdCompressor(Compressor):
+    """Writes a zstd frame for each flush. The state says whether there is one yet."""
+
+    _frame: Any = None
+
+    @staticmethod
+    def check_installed() -> None:
+        require("zstandard", needed_for="writing zstd", extra="zstd")
+
+    @property
+    def memory(self) -> int:
+        return 4 * 1024 * 1024 if self._frame else 0
+
+    def compress(self, data: bytes) -> bytes:
+        import zstandard
+
+        self._frame = self._frame or zstandard.ZstdCompressor(write_checksum=True).compressobj()
+        self.state = True
+        return bytes(self._frame.compress(data))
+
+    def flush(self) -> bytes:
+        frame, self._frame = self._frame, None
+        return frame.flush() if frame else b""
+
+    def finish(self) -> bytes:
+        # An empty file is not valid zstd, so it gets an empty frame.
+        return (b"" if self.state else self.compress(b"")) + self.flush()
+
+
+COMPRESSORS = {"": Compressor, ".gz": _GzipCompressor, ".zst": _ZstdCompressor}  # by a name's end

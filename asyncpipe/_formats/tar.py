@@ -5,9 +5,10 @@ import re
 import struct
 import tarfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+from .._errors import show
 from .._storage import File
 from .compression import CHUNK_BYTES
 from .content_stream import ContentStream
@@ -294,3 +295,43 @@ def _number(field: bytes) -> int:
 
 def _text(field: bytes) -> str:
     return field.partition(b"\0")[0].decode(errors="surrogateescape")
+
+
+def encode_sample(sample: Any) -> bytes:
+    """Return a sample's members, or raise `ValueError` if `Tar` would read them differently."""
+    if not isinstance(sample, Mapping) or not isinstance(key := sample.get("__key__"), str):
+        raise ValueError(f"a sample must be a dict with a str as '__key__', got {show(sample)}")
+    if len(sample) == 1:
+        raise ValueError("a sample must have a member beside its '__key__'")
+    pieces: list[bytes] = []
+    for extension, value in sample.items():
+        if extension == "__key__":
+            continue
+        if not isinstance(value, str | bytes | bytearray | memoryview):
+            kind = type(value).__name__
+            raise ValueError(f"the member {show(extension)} must be bytes or a str, got {kind}")
+        data = value.encode() if isinstance(value, str) else bytes(value)
+        info = tarfile.TarInfo(_member_name(key, extension))
+        info.size = len(data)
+        pieces += info.tobuf(tarfile.PAX_FORMAT, "utf-8"), data, bytes(-len(data) % _BLOCK)
+    return b"".join(pieces)
+
+
+def _member_name(key: str, extension: Any) -> str:
+    if not isinstance(extension, str) or extension != extension.lower() or "/" in extension:
+        rule = "a str in lower case, without a slash"
+        raise ValueError(f"a member's extension must be {rule}, got {show(extension)}")
+    name = ".".join((key, extension))
+    if not (match := _match_name(name)):
+        raise ValueError(f"{show(name)} is not read as part of a sample: choose another '__key__'")
+    if match[1] != key:
+        raise ValueError(f"the key {show(key)} has a dot, where a reader would end it")
+    stored = name.encode(errors="surrogateescape")
+    if _text(stored) != name or len(stored) > _MAX_EXTENSION_BYTES // 2:
+        raise ValueError(f"tar cannot hold the name {show(name)}")
+    return name
+
+
+def tar_trailer(nbytes: int) -> bytes:
+    """Return the end of an archive of `nbytes`: two blocks of zeros, and tar's usual padding."""
+    return bytes(2 * _BLOCK + -(nbytes + 2 * _BLOCK) % tarfile.RECORDSIZE)

@@ -7,10 +7,11 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from .._errors import DataError
+from .compression import may_be_compressed
 from .content_stream import ContentStream
 from .file_format import Cursor, too_large
 
-_HEAD_BYTES = 256
+HEAD_BYTES = 256  # from which a file's encoding is told
 # The mark of UTF-32 starts with that of UTF-16, so it comes first.
 _MARKS = {
     codecs.BOM_UTF8: "utf-8",
@@ -262,8 +263,14 @@ def _open_text(stream: ContentStream, encoding: str | None) -> tuple[str, str]:
 def has_plain_line_ends(head: bytes, encoding: str | None) -> bool:
     """Whether a file that starts with `head` needs no recoding, so any line can be read first."""
     marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
-    encoding = marked or encoding or _unmarked_utf16(head[:_HEAD_BYTES]) or "utf-8"
+    encoding = marked or encoding or _unmarked_utf16(head[:HEAD_BYTES]) or "utf-8"
     return _splits_at_bytes(encoding) and not head.startswith(tuple(_OTHER_FORMATS))
+
+
+def is_taken_for_utf8(head: bytes) -> bool:
+    """Whether a file that starts with `head` is read as UTF-8 from its very first byte."""
+    is_marked = head.startswith((*_MARKS, *_OTHER_FORMATS)) or may_be_compressed("", head)
+    return not (is_marked or _unmarked_utf16(head[:HEAD_BYTES]))
 
 
 def _splits_at_bytes(encoding: str) -> bool:
@@ -274,9 +281,9 @@ def _splits_at_bytes(encoding: str) -> bool:
 def _head(stream: ContentStream) -> bytes:
     """Return the first bytes. More are waited for only if those that have come may be UTF-16."""
     if stream.file.is_pipe:
-        return stream.peek()[:_HEAD_BYTES]
-    head = stream.peek(2)[:_HEAD_BYTES]
-    return head if head.isascii() and b"\0" not in head else stream.peek(_HEAD_BYTES)[:_HEAD_BYTES]
+        return stream.peek()[:HEAD_BYTES]
+    head = stream.peek(2)[:HEAD_BYTES]
+    return head if head.isascii() and b"\0" not in head else stream.peek(HEAD_BYTES)[:HEAD_BYTES]
 
 
 def _looks_like_text(head: bytes, encoding: str | None) -> bool:

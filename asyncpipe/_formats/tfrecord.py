@@ -20,19 +20,25 @@ FRAMING_BYTES = _HEADER.size + _FOOTER.size
 
 
 @functools.cache
-def _crc32c() -> Callable[[bytes], int]:
+def crc32c() -> Callable[[bytes], int]:
     crc32 = require("fastcrc.crc32", needed_for="TFRecord", package="fastcrc", extra="tfrecord")
     return cast(Callable[[bytes], int], crc32.iscsi)
 
 
 def _checksum(data: bytes) -> int:
     """The CRC32C, rotated right by 15 bits and offset, as the format stores it."""
-    return ((_crc32c()(data) * 0x100000001 >> 15) + 0xA282EAD8) & 0xFFFFFFFF
+    return ((crc32c()(data) * 0x100000001 >> 15) + 0xA282EAD8) & 0xFFFFFFFF
 
 
 @functools.lru_cache(maxsize=4096)
 def _length_checksum(length: int) -> int:
     return _checksum(length.to_bytes(8, "little"))
+
+
+def framed(record: bytes) -> bytes:
+    """Return a record as a file holds it."""
+    header = _HEADER.pack(len(record), _length_checksum(len(record)))
+    return b"".join((header, record, _FOOTER.pack(_checksum(record))))
 
 
 def _length_in(header: bytes) -> int | None:
@@ -51,7 +57,7 @@ class TFRecords(Format):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _crc32c()
+        crc32c()
 
     def read(self, file: File, cursor: Cursor | None = None) -> Blocks:
         limit = self.max_record_bytes
@@ -96,7 +102,7 @@ def _of_one_length(data: bytes, length: int) -> tuple[list[bytes], int] | None:
     step, header = length + FRAMING_BYTES, data[: _HEADER.size]
     if not data.startswith(header, step):
         return None
-    count, crc = len(data) // step, _crc32c()
+    count, crc = len(data) // step, crc32c()
     fields = _frames(length, count).unpack_from(data)
     records = list(fields[1::3])
     checksums = [
@@ -116,7 +122,7 @@ def _good_records(data: bytes, limit: int) -> tuple[list[bytes], int]:
     """Return the whole, sound records at the start of `data`, and the bytes that they take."""
     # This loop is the cost of reading, so `_checksum` is written out in it, a footer and the next
     # header are unpacked in one call, and a length that repeats is verified once.
-    crc, unpack = _crc32c(), _FOOTER_AND_HEADER.unpack_from
+    crc, unpack = crc32c(), _FOOTER_AND_HEADER.unpack_from
     records: list[bytes] = []
     last = len(data) - _FOOTER.size
     data += bytes(_HEADER.size)
@@ -156,7 +162,7 @@ class TFRecordWriter:
         elif codec := codec_named_by(without_secrets(path)):
             compression = codec.name
         # A missing package is found before the file is emptied.
-        _crc32c()
+        crc32c()
         module = {"xz": "lzma", "zstd": "zstandard"}.get(compression or "", compression)
         library = require(module, needed_for=f"writing {compression}") if module else None
         self._stored = create(path, storage_options)
@@ -166,9 +172,7 @@ class TFRecordWriter:
         """Append one record, such as the result of `encode_example`."""
         if not isinstance(record, bytes | bytearray | memoryview):
             raise TypeError(f"record must be bytes, got {type(record).__name__}")
-        data = bytes(record)
-        header = _HEADER.pack(len(data), _length_checksum(len(data)))
-        self._file.write(b"".join((header, data, _FOOTER.pack(_checksum(data)))))
+        self._file.write(framed(bytes(record)))
 
     def flush(self) -> None:
         """Hand what is buffered to the system. A compressed file is whole only once closed."""
