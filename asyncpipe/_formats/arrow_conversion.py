@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.parquet as pq
 from pyarrow import types
 
 from .._errors import show
@@ -270,10 +271,23 @@ def _cast_list(array: Any, wanted: Any, column: str) -> Any:
 def _cast_field(array: Any, field: Any, column: str) -> Any:
     if array.null_count and not field.nullable:
         raise _does_not_fit(column, "is None or missing, but is not nullable")
+    if array.null_count and _loses_nulls(field.type):
+        fault = f"is None or missing, which pyarrow {pa.__version__} cannot read as {field.type}"
+        raise _does_not_fit(column, fault)
     return cast_exactly(array, field.type, column)
 
 
-def value_bytes(array: Any) -> Any:
+def row_sizes(rows: Any) -> Any:
+    """Return the bytes of the values in each row, but at least 1."""
+    try:
+        return np.maximum(np.broadcast_to(_value_bytes(rows), len(rows)), 1)
+    except MemoryError:
+        raise
+    except _PYARROW_ERRORS as error:  # from a type such as a union
+        raise _unstorable("", f"it is a {rows.type} ({error})") from None
+
+
+def _value_bytes(array: Any) -> Any:
     """Return the bytes of each value, or one number if all are alike. A null has none.
 
     Offsets and padding are not counted, so a value's size does not depend on those around it.
@@ -282,15 +296,15 @@ def value_bytes(array: Any) -> Any:
     if array.null_count == len(array):
         return 0
     if isinstance(kind, pa.BaseExtensionType):
-        return value_bytes(array.storage)
+        return _value_bytes(array.storage)
     if types.is_dictionary(kind):
-        return value_bytes(array.dictionary_decode())
+        return _value_bytes(array.dictionary_decode())
     family = _arrow_family(kind)
     if family == "struct":
-        return sum(map(value_bytes, array.flatten()))
+        return sum(map(_value_bytes, array.flatten()))
     if family == "list":
         lengths, items = _lengths_and_items(array)
-        if isinstance(sizes := value_bytes(items), int):
+        if isinstance(sizes := _value_bytes(items), int):
             return lengths * sizes
         return np.diff(_offsets(sizes)[_offsets(lengths)])
     if family in ("str", "bytes"):
@@ -339,7 +353,28 @@ def _arrow_family(kind: Any) -> str:
 @_cached_by_type
 def _has_required_fields(kind: Any) -> bool:
     fields = map(kind.field, range(kind.num_fields))
-    return any(not field.nullable or _has_required_fields(field.type) for field in fields)
+    return any(
+        not field.nullable or _loses_nulls(field.type) or _has_required_fields(field.type)
+        for field in fields
+    )
+
+
+def _loses_nulls(kind: Any) -> bool:
+    """Whether a null of this type would make a file that this version of pyarrow cannot read."""
+    kind = getattr(kind, "storage_type", kind)
+    if types.is_fixed_size_list(kind):
+        return not _can_read_null_fixed_lists()
+    return any(map(_loses_nulls, _field_types(kind).values()))
+
+
+@functools.cache
+def _can_read_null_fixed_lists() -> bool:
+    table = pa.table({"a": pa.array([None, [0]], pa.list_(pa.int8(), 1))})
+    try:
+        pq.write_table(table, file := pa.BufferOutputStream())
+        return bool(pq.ParquetFile(pa.BufferReader(file.getvalue())).read().equals(table))
+    except pa.ArrowException:
+        return False
 
 
 def _field_types(kind: Any) -> dict[str, Any]:

@@ -17,7 +17,7 @@ import pyarrow.parquet as pq
 
 from .._collate import unstack
 from .._errors import CheckpointError, DataError, show
-from .arrow_conversion import MisfitError, cast_exactly, common_type, to_arrow, value_bytes
+from .arrow_conversion import MisfitError, cast_exactly, common_type, row_sizes, to_arrow
 from .encoder_interface import (
     ByteSink,
     EncodedRecords,
@@ -95,7 +95,7 @@ class ParquetEncoder(Encoder):
             self._row_type, self._sample = row_type, sample  # these records have no say in it
             raise
         chunks = [cast_exactly(chunk, self._row_type) for chunk in chunks]
-        sizes = np.concatenate([np.empty(0, np.int64), *map(_row_sizes, chunks)])
+        sizes = np.concatenate([np.empty(0, np.int64), *map(row_sizes, chunks)])
         return _EncodedRows(pa.chunked_array(chunks, self._row_type), sizes)
 
     def open(self, sink: ByteSink, resume: Mapping[str, Any] | None = None) -> FileEncoder:
@@ -135,7 +135,7 @@ class ParquetEncoder(Encoder):
         if not (sample := self._sample):
             return cast_exactly(self._to_arrow(records, start, stop), self._row_type)
         rows = self._to_arrow(records, start, min(stop, start + sample.rows_left))
-        sizes = _row_sizes(rows)
+        sizes = row_sizes(rows)
         if (count := _count_to_reach(sizes, sample.bytes_left)) < len(rows):
             rows = self._to_arrow(records, start, start + count)
         row_type = common_type(self._row_type, rows.type)
@@ -216,10 +216,9 @@ class _ParquetOutput(FileEncoder):
         if self._chunks:
             writer = self._opened()
             row_type = pa.struct(list(writer.schema))
-            batches = [
-                pa.RecordBatch.from_struct_array(cast_exactly(chunk, row_type))
-                for chunk in self._chunks
-            ]
+            # Older pyarrow's `from_struct_array` misreads a slice.
+            columns = (cast_exactly(chunk, row_type).flatten() for chunk in self._chunks)
+            batches = [pa.RecordBatch.from_arrays(each, schema=writer.schema) for each in columns]
             self._chunks, self._buffered = [], 0
             writer.write_table(pa.Table.from_batches(batches, writer.schema))
         return {"items": self.items, "bytes": self.nbytes}
@@ -248,10 +247,6 @@ def _sliceable(column: Any) -> Any:
     if isinstance(column, list) and type(column) is not list:
         return unstack(column)  # `stack` may have made it, of lists such as `[image, label]`
     return column.to_numpy() if hasattr(column, "iloc") else column  # pandas slices by label
-
-
-def _row_sizes(rows: Any) -> Any:
-    return np.maximum(np.broadcast_to(value_bytes(rows), len(rows)), 1)
 
 
 def _count_to_reach(sizes: Any, nbytes: int) -> int:

@@ -16,7 +16,7 @@ import pytest
 
 import asyncpipe
 from asyncpipe import CheckpointError, DataError
-from asyncpipe._formats import encoder_for, parquet_encoder
+from asyncpipe._formats import arrow_conversion, encoder_for, parquet_encoder
 
 from .encoding import read_back, refusal, round_trip, write_file
 
@@ -168,7 +168,7 @@ def test_a_refused_call_leaves_the_schema_alone(path):
         (pa.float32(), [0.5, 3, np.float32(0.1)], [0.1, 1e300, 2**24 + 1]),
         (pa.large_string(), ["a"], [b"a", 1]),
         (pa.binary(2), [b"ab"], [b"a", "ab"]),
-        (pa.dictionary(pa.int8(), pa.string()), ["a", None, "b"], [1]),
+        (pa.dictionary(pa.int32(), pa.string()), ["a", None, "b"], [1]),
         (pa.timestamp("ms"), [NOON], [NOON.replace(microsecond=1), 1, NOON.date()]),
         (pa.decimal128(4, 1), [Decimal("1.5")], [Decimal("1.55"), Decimal(1000)]),
         (pa.list_(pa.uint16()), [[1], [], None], [[70_000], "ab"]),
@@ -190,6 +190,19 @@ def test_a_given_schema(kind, good, bad, path):
         assert refusal(path.name, rows(*good, value), "column 'a.*schema", schema=schema) == len(
             good
         )
+
+
+def test_a_null_list_of_fixed_size_is_refused_where_pyarrow_cannot_read_it(path):
+    schema = pa.schema({"a": pa.list_(pa.int8(), 2)})
+    if arrow_conversion._can_read_null_fixed_lists():
+        assert round_trip(path, rows([1, 2], None), schema=schema) == rows([1, 2], None)
+    else:
+        assert refusal(path.name, rows([1, 2], None), "cannot read", schema=schema) == 1
+
+
+def test_a_type_that_parquet_lacks():
+    union = pa.UnionArray.from_sparse(pa.array([0], pa.int8()), [pa.array([1])])
+    assert refusal("a.parquet", {"a": union}, "no schema of Parquet.*union") == 0
 
 
 def test_a_column_that_is_not_nullable():
