@@ -23,11 +23,15 @@ allocator: ContextVar[Callable[[int], memoryview | None]] = ContextVar(
 )
 
 
+class SegmentValues(list[Any]):
+    """A field that `pack` keeps: a value for each segment of a row. A batch is a list of these."""
+
+
 def _classify(cls: type) -> str:
     """Say how values of a type are batched: as one of `RECORD_KINDS`, or as a kind of field."""
     # A library that nobody has imported can have made no values.
     numpy, torch = sys.modules.get("numpy"), sys.modules.get("torch")
-    if issubclass(cls, str | bytes):
+    if issubclass(cls, str | bytes | SegmentValues):
         return "object"
     if issubclass(cls, int | float | complex):
         return "array"
