@@ -215,6 +215,9 @@ class StagePass:
     def skip(self, error: BaseException, index: int) -> bool:
         return self._scope.skip(self._scope.annotate(error, index), index)
 
+    def count_error(self) -> None:
+        self._scope.node.count_error()
+
     def flush_for(self, failure: BaseException) -> None:
         index, output = self.output.next_index(), self.output
         self._scope.run.errors.add_flush(failure, lambda: output.marked > index)

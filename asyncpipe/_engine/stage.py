@@ -392,6 +392,9 @@ class StageContext(Protocol):
     def skip(self, error: BaseException, index: int) -> bool:
         """Log and count an error in place of output `index`. Return false if it must be raised."""
 
+    def count_error(self) -> None:
+        """Add one to the stage's errors in the statistics, for a loss that the user has allowed."""
+
     def flush_for(self, failure: BaseException) -> None:
         """Say that the outputs from now on are what the stage held when `failure` came."""
 

@@ -26,7 +26,7 @@ MODULES: dict[str, str] = {
     "_stages._views": "_stages.views",
 }
 NAMES: dict[str, str] = {
-    "_pipeline._loader_pass:Told": "_pipeline.loader:_NextPass",
+    "_pipeline._loader_pass:Told": "_pipeline.loader:NextPass",
     "_pipeline._loader_state:Loaded": "_pipeline.loader_state:LoadedState",
     "_pipeline._run:Options": "_pipeline.run:RunOptions",
     "_stages._joined:Joined": "_stages.sequences:ChainedSequences",

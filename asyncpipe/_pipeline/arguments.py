@@ -104,6 +104,12 @@ def checked_numbers(name: str, values: Any) -> tuple[float, ...]:
     return tuple(float(value) for value in listed)  # type: ignore[arg-type]
 
 
+def checked_field_names(name: str, fields: Any) -> tuple[Hashable, ...]:
+    if isinstance(fields, str | bytes) or not isinstance(fields, Iterable):
+        raise TypeError(f"{name} must be a list of field names, such as ['id'], got {fields!r}")
+    return tuple(dict.fromkeys(fields))
+
+
 def checked_fractions(fractions: tuple[Any, ...]) -> tuple[float, ...]:
     if not all(isinstance(each, numbers.Real) for each in fractions):
         raise TypeError(f"fractions must be numbers, as in split(0.9, 0.1), got {fractions!r}")

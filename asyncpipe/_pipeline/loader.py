@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import os
+import sys
 import threading
 import weakref
 from collections.abc import Iterator, Mapping
@@ -22,7 +23,7 @@ T_co = TypeVar("T_co", covariant=True)
 logger = logging.getLogger("asyncpipe")
 
 
-class _NextPass(NamedTuple):
+class NextPass(NamedTuple):
     """What `load_state_dict` and `set_epoch` have asked of a loader's next pass."""
 
     loaded: LoadedState | None = None
@@ -39,17 +40,20 @@ class Loader(Generic[T_co]):
 
     batch_sampler = None  # Lightning's validation reads it from whatever has a `sampler`
 
-    def __init__(self, stage: Stage, options: RunOptions) -> None:
+    def __init__(self, stage: Stage, options: RunOptions, gathers: bool = False) -> None:
         self._stage = stage
         self._options = options
+        self._gathers = gathers
         self._format = LoaderStateFormat(stage)
         self._lock = threading.RLock()  # never held while a pass is waited for
         # Of the next pass, unless it is told otherwise. A state can thus hold its entropy now.
         self._config = fresh(stage, 0, new_entropy()).config
-        self._asked = _NextPass()
-        self._pass: _LoaderPass[T_co] | None = None  # until what it has done is taken into account
+        self._asked = NextPass()
+        self._pass: LoaderPass[T_co] | None = None  # until what it has done is taken into account
         self._last_state: dict[str, str] | None = None  # where that one was left
         self._is_named_late = False  # if so, the name is used up when that one reaches its end
+        self._last_given = 0  # by the latest pass that was counted
+        self._warned: set[str] = set()
         self._pools = ProcessPools(keeps_warm=True)
         weakref.finalize(self, self._pools.close_soon).atexit = False
         _loaders.add(self)
@@ -112,15 +116,8 @@ class Loader(Generic[T_co]):
 
     def state_dict(self) -> dict[str, str]:
         """Say where the loader is, in a flat dict of strings. Those of ranks merge with `|`."""
-        with self._lock:
-            if (run := self._under_way()) is not None:
-                return run.values()
-            loaded, named = self._asked
-            if loaded is not None and named in (None, loaded.epoch):
-                return dict(loaded.values)
-            if self._last_state is not None and named is None:
-                return dict(self._last_state)
-            return self._format.dump_start(self._fresh(self.epoch))
+        own = self._own_state()
+        return _merged_with_other_ranks(own) if self._gathers else own
 
     def load_state_dict(self, state: Mapping[str, str]) -> None:
         """Have the next pass continue from this rank's keys in `state`. `{}` is a fresh start."""
@@ -130,7 +127,7 @@ class Loader(Generic[T_co]):
         self._end_pass()
         with self._lock:
             self._asked, self._last_state = self._asked._replace(loaded=loaded), None
-            self._config = self._config._replace(epoch=0)
+            self._config, self._last_given = self._config._replace(epoch=0), 0
             if loaded is not None and loaded.state is not None:
                 caches = resume(self._stage, loaded.state).config.own_entropy
                 self._config = self._config._replace(own_entropy=caches)
@@ -169,11 +166,26 @@ class Loader(Generic[T_co]):
                 )
             place = {"_next": self._config, "_told": self._asked, "_last_state": self._last_state}
         # With the stages from the sources on, pickle need not recurse through a deep pipeline.
-        return _unpickle_loader, (self._stage.walk(), self._options), place
+        return _unpickle_loader, (type(self), self._stage.walk(), *self._arguments()), place
 
     def __setstate__(self, place: dict[str, Any]) -> None:
         self._config, self._asked = place["_next"], place["_told"]
         self._last_state = place["_last_state"]
+
+    def _arguments(self) -> tuple[Any, ...]:
+        """Those of `__init__`, after the stage."""
+        return self._options, self._gathers
+
+    def _own_state(self) -> dict[str, str]:
+        with self._lock:
+            if (run := self._under_way()) is not None:
+                return run.values()
+            loaded, named = self._asked
+            if loaded is not None and named in (None, loaded.epoch):
+                return dict(loaded.values)
+            if self._last_state is not None and named is None:
+                return dict(self._last_state)
+            return self._format.dump_start(self._fresh(self.epoch))
 
     def _after_fork(self) -> None:
         """In a child process: no thread came along, so leave their locks and their pass alone."""
@@ -184,42 +196,73 @@ class Loader(Generic[T_co]):
             self._count(run)
             self._inherited = run  # freeing it would run the cleanup of the parent's generators
 
-    def _comes_late(self, epoch: int, run: _LoaderPass[T_co]) -> bool:
+    def _comes_late(self, epoch: int, run: LoaderPass[T_co]) -> bool:
         """Whether `epoch` is meant for this pass. Lightning reads one item first, if no `len`."""
         if run.given() != 1 or self._stage.length not in (None, math.inf):
             return False
+        cure = "give the loader a length, as with repeat() and loader(epoch_length=n)"
         if epoch != run.epoch:
-            logger.warning(
-                "set_epoch(%d) comes after the first item of epoch %d, which goes on. To resume "
-                "under Lightning, give the pipeline a length, as with repeat().take(steps)",
-                epoch,
-                run.epoch,
+            message = (
+                "set_epoch(%d) comes after the first item of epoch %d, which goes on. "
+                "To resume under Lightning, "
             )
+            self._warn_once(message + cure, epoch, run.epoch)
+        else:
+            message = (
+                "set_epoch(%d) comes after the first item, as under Lightning, which reads a "
+                "batch ahead. A resume in mid-epoch loses that batch: "
+            )
+            self._warn_once(message + cure, epoch)
         return epoch == run.epoch
+
+    def _warn_once(self, message: str, *arguments: object) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            logger.warning(message, *arguments)
 
     def _fresh(self, epoch: int) -> RunStart:
         return RunStart(self._stage, self._config._replace(epoch=epoch))
 
-    def _begin_pass(self, *, is_iterated: bool) -> _LoaderPass[T_co]:
+    def _begin_pass(self, *, is_iterated: bool) -> LoaderPass[T_co]:
         self._end_pass()
         with self._lock:
-            loaded, epoch = self._asked.loaded, self.epoch
-            if loaded is not None and loaded.state is not None and epoch == loaded.epoch:
-                start = resume(self._stage, loaded.state)
-            else:
-                start = self._fresh(epoch)
-            if loaded is not None and epoch < loaded.epoch and loaded.state is not None:
-                logger.warning(
-                    "set_epoch(%d) goes back before the loaded state, which is from epoch %d: "
-                    "to continue there, count the epochs from loader.epoch",
-                    epoch,
-                    loaded.epoch,
-                )
-            run: _LoaderPass[T_co]
-            run = _LoaderPass(self._format, start, self._asked, self._options, self._pools)
+            run = self._make_pass()
             run.owner, run.is_iterated = self, is_iterated
-            self._pass, self._asked = run, _NextPass()
+            self._pass, self._asked = run, NextPass()
         return run
+
+    def _make_pass(self) -> LoaderPass[T_co]:
+        loaded, epoch = self._asked.loaded, self.epoch
+        if loaded is not None and loaded.state is not None and epoch == loaded.epoch:
+            start = resume(self._stage, loaded.state)
+        else:
+            start = self._fresh(epoch)
+            self._warn_of_starting_again(epoch)
+        if loaded is not None and epoch < loaded.epoch and loaded.state is not None:
+            logger.warning(
+                "set_epoch(%d) goes back before the loaded state, which is from epoch %d: "
+                "to continue there, count the epochs from loader.epoch",
+                epoch,
+                loaded.epoch,
+            )
+        return LoaderPass(self._format, start, self._asked, self._options, self._pools)
+
+    def _warn_of_starting_again(self, epoch: int) -> None:
+        """A pass that stops within an endless repeat may never get far into a stream."""
+        if self._last_given < 2:  # one item may be only a look at the data
+            return
+        repeats = [each for each in self._stage.walk() if each.repeats_forever]
+        for source in (each for repeat in repeats for each in repeat.walk() if _is_source(each)):
+            is_permuted = source.traits.seekable and source.traits.seeds
+            if not is_permuted and (source.length or math.inf) > self._last_given:
+                self._warn_once(
+                    "epoch %d reads stage %r from its start again, so items beyond the length of "
+                    "an epoch may never come. To go on where the last epoch stopped, leave out "
+                    "any final take(n), and use loader(epoch_length=n)",
+                    epoch,
+                    source.name,
+                )
+                return
 
     def _end_pass(self) -> None:
         try:
@@ -229,7 +272,7 @@ class Loader(Generic[T_co]):
             with self._lock:
                 self._under_way()
 
-    def _under_way(self) -> _LoaderPass[T_co] | None:
+    def _under_way(self) -> LoaderPass[T_co] | None:
         """Return the latest pass or, if it is over, work out the next from it."""
         if (run := self._pass) is None:
             return None
@@ -240,22 +283,38 @@ class Loader(Generic[T_co]):
         self._count(run)
         return None
 
-    def _count(self, run: _LoaderPass[T_co]) -> None:
+    def _count(self, run: LoaderPass[T_co]) -> None:
         """Take a pass that is over into account."""
         named = self._asked.epoch
         if not run.has_counted():  # it is as if it had never begun
             self._asked = run.asked if named is None else run.asked._replace(epoch=named)
         else:
-            entropy = new_entropy()
+            entropy, self._last_given = new_entropy(), run.given()
             epoch = run.epoch + run.has_delivered()
             self._config = self._config._replace(epoch=epoch, entropy=entropy, run_entropy=entropy)
             if self._is_named_late and run.has_moved_on():
-                self._asked = _NextPass()
+                self._asked = NextPass()
         self._pass, self._is_named_late = None, False
 
 
-def _unpickle_loader(stages: list[Stage], options: RunOptions) -> Loader[Any]:
-    return Loader(stages[-1], options)
+def _is_source(stage: Stage) -> bool:
+    return bool(stage.traits.is_source or not (stage.inputs or stage.lists_files))
+
+
+def _unpickle_loader(kind: type[Loader[Any]], stages: list[Stage], *arguments: Any) -> Loader[Any]:
+    return kind(stages[-1], *arguments)
+
+
+def _merged_with_other_ranks(own: dict[str, str]) -> dict[str, str]:
+    distributed = sys.modules.get("torch.distributed")  # if it is not imported, it has no ranks
+    if distributed is None or not (distributed.is_available() and distributed.is_initialized()):
+        return own
+    states: list[Any] = [None] * distributed.get_world_size()
+    distributed.all_gather_object(states, own)
+    merged: dict[str, str] = {}
+    for state in states:  # of a key that several ranks have, all take the first rank's value
+        merged |= {key: value for key, value in state.items() if key not in merged}
+    return merged
 
 
 _loaders: weakref.WeakSet[Loader[Any]] = weakref.WeakSet()
@@ -277,7 +336,7 @@ class _EpochSampler:
         self.set_epoch = loader.set_epoch
 
 
-class _LoaderPass(Run[T_co]):
+class LoaderPass(Run[T_co]):
     """One pass of a `Loader`: a run that the loader can end, and ask where it is."""
 
     is_iterated = False  # whether the loader itself has entered it
@@ -287,7 +346,7 @@ class _LoaderPass(Run[T_co]):
         self,
         format: LoaderStateFormat,
         start: RunStart,
-        asked: _NextPass,
+        asked: NextPass,
         options: RunOptions,
         pools: ProcessPools,
     ) -> None:
@@ -329,9 +388,12 @@ class _LoaderPass(Run[T_co]):
             # Asked first: the place that is found after it is then that of the end too.
             has_ended = self.has_moved_on()
             if (name := engine.timing_dependent()) is not None:
-                is_whole = has_ended or 0 < engine.delivered() == self._stage.length
-                return self._format.dump_epoch(self.epoch + is_whole, name)
+                return self._format.dump_epoch(self._unfinished_epoch(), name)
             return self._format.dump(self._start.save(engine.position()), has_ended)
+
+    def _unfinished_epoch(self) -> int:
+        is_whole = self.has_moved_on() or 0 < self._engine.delivered() == self._stage.length
+        return self.epoch + is_whole
 
     def end(self) -> None:
         """Stop it from outside. A block of the user's still has to be left, and reads no more."""

@@ -47,6 +47,7 @@ from .arguments import (
     check_on_error,
     check_retrying,
     checked_concurrency,
+    checked_field_names,
     checked_fractions,
     checked_max_cost,
     checked_numbers,
@@ -57,6 +58,7 @@ from .arguments import (
     stages_of,
 )
 from .loader import Loader
+from .loader_epochs import OnePassLoader
 from .run import Run, known_length
 from .state import fresh, resume, verified
 
@@ -286,19 +288,35 @@ class Pipeline(_stages.PipelineBase, Generic[T_co]):
         return tuple(map(Pipeline, parts))
 
     def pack(
-        self, length: int, *, split: bool = True, window: int = 1024, value: Any = 0
+        self,
+        length: int,
+        *,
+        split: bool = True,
+        window: int = 1024,
+        value: Any = 0,
+        keep: Iterable[Hashable] = (),
+        too_long: Literal["raise", "truncate", "drop"] = "raise",
     ) -> Pipeline[dict[str, NDArray[Any]]]:
         """Fill rows of `length` with items: 1-D arrays or lists, or dicts of them of equal length.
 
         A row has the items' fields (`"tokens"` for a bare array), `"segment_ids"` and
         `"positions"`. Items are joined and cut in order or, with `split=False`, kept whole and
-        chosen by best fit among `window` of them. `value` pads, and may be a dict by field.
+        chosen by best fit among `window` of them; `too_long` then says what becomes of an item
+        that is longer than a row. `value` pads, and may be a dict by field.
+
+        The fields in `keep` hold one value for each item, such as an id. A row has a list of
+        them, with one for each segment.
         """
         length, window = _checks.integer("length", length), _checks.integer("window", window)
         check_fill(value)
-        if split:
-            return Pipeline(_stages.PackInOrder((self._stage,), length, value))
-        return Pipeline(_stages.PackWhole((self._stage,), length, value, window))
+        kept = checked_field_names("keep", keep)
+        _checks.one_of("too_long", too_long, ("raise", "truncate", "drop"))
+        if not split:
+            fields = (self._stage,), length, value, window, too_long
+            return Pipeline(_stages.PackWhole(*fields, keep=kept))
+        if too_long != "raise":
+            raise ValueError(f"too_long={too_long!r} needs split=False: a split item always fits")
+        return Pipeline(_stages.PackInOrder((self._stage,), length, value, keep=kept))
 
     @overload
     def batch(
@@ -510,13 +528,24 @@ class Pipeline(_stages.PipelineBase, Generic[T_co]):
     def loader(
         self,
         *,
+        epoch_length: int | None = None,
+        gather: bool = False,
         background: bool = False,
         max_buffer_bytes: int | None = 512 << 20,
         progress: bool = False,
         trace: str | os.PathLike[str] | None = None,
     ) -> Loader[T_co]:
-        """Make what stands where a `DataLoader` stood. The options are those of `open`."""
-        return Loader(self._stage, checked_options(background, max_buffer_bytes, progress, trace))
+        """Make what stands where a `DataLoader` stood.
+
+        With `epoch_length`, one pass is cut into epochs of so many items, and each goes on where
+        the last one stopped. With `gather`, `state_dict` merges the states of all ranks through
+        `torch.distributed`, so every rank must call it. The other options are those of `open`.
+        """
+        options = checked_options(background, max_buffer_bytes, progress, trace)
+        if epoch_length is None:
+            return Loader(self._stage, options, bool(gather))
+        length = _checks.integer("epoch_length", epoch_length)
+        return OnePassLoader(self._stage, options, bool(gather), length)
 
     async def to_list(self) -> list[T_co]:
         """Run the pipeline and collect its items."""

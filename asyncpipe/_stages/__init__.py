@@ -15,7 +15,8 @@ from .files import (
     digest,
     read_in_turn,
 )
-from .mapping import Enumerate, Map, called
+from .mapping import Enumerate, Map
+from .messages import called
 from .nesting import ConcurrentFlatMap, FlatMap, Interleave
 from .packing import PackInOrder, PackWhole
 from .repeating import Cache, Prefetch, Repeat, new_entropy

@@ -29,7 +29,8 @@ from .._engine import (
     stage_dataclass,
 )
 from .._waiting import now
-from .mapping import called, relay, step_after
+from .mapping import relay, step_after
+from .messages import called
 
 Collate = Callable[[list[Any]], Any]
 

@@ -10,7 +10,7 @@ from functools import partial
 from types import CoroutineType
 from typing import Any
 
-from .._coordination import is_async, name_of
+from .._coordination import is_async
 from .._engine import (
     NO_CALL,
     NO_REPLAY,
@@ -184,8 +184,3 @@ def _by_index(
     if type(item) is Failure:
         return item
     return fn(item) if key is None else fn(item, generator_for(key, index))
-
-
-def called(kind: str, fn: object) -> str:
-    """Name a stage after its function, if that has a name."""
-    return kind if (name := name_of(fn)) == "<lambda>" else f"{kind}({name})"

@@ -27,7 +27,7 @@ from .._engine import (
     position,
     stage_dataclass,
 )
-from .mapping import called
+from .messages import called
 from .resuming import SparsePositions, check_caught_up
 from .sources import IterableSource, PipelineBase, iterate, nest, stage_for
 

@@ -6,9 +6,10 @@ import bisect
 import sys
 from collections import deque
 from collections.abc import Iterator, Mapping
+from dataclasses import field
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from .._collate import fill_by_field
+from .._collate import SegmentValues, fill_by_field
 from .._engine import (
     Items,
     Position,
@@ -22,14 +23,17 @@ from .._engine import (
     stage_dataclass,
 )
 from .._errors import CheckpointError, show
+from .messages import log_once
 from .resuming import check_caught_up
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
 
-_Arrays: TypeAlias = "list[NDArray[Any]]"  # one for each field, all of one length
+# An array for each field, all of one length, and then a `_KeptValue` for each field of `keep`.
+_Arrays: TypeAlias = list[Any]
 
 _ADDED = ("segment_ids", "positions")
+_IGNORED_LABEL = -100  # what the losses of torch pass over
 _join = bytearray().join
 
 
@@ -40,6 +44,7 @@ class _Pack(Stage):
     kind = "pack"
     row_length: int
     value: Any
+    keep: tuple[Any, ...] = field(default=(), kw_only=True)
 
     @property
     def traits(self) -> StageTraits:
@@ -57,7 +62,7 @@ class PackInOrder(_Pack):
         source, given, rows = (
             context.input(),
             context.first,
-            _RowBuilder(self.row_length, self.value),
+            _RowBuilder(context, self),
         )
         unread, used = source.first, context.saved.get("used", 0)
         log = PositionLog(given, (unread, used))  # the input that a row starts in, and where in it
@@ -109,6 +114,7 @@ class PackWhole(_Pack):
     """
 
     window: int
+    too_long: str = "raise"
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -118,7 +124,7 @@ class PackWhole(_Pack):
         unread = context.saved.get("unread", 0)
         owed = [unread - age for age in context.saved.get("ages", ())]
         replay = Replay(unread, frozenset(owed))
-        source, rows = context.input(replay=replay), _RowBuilder(self.row_length, self.value)
+        source, rows = context.input(replay=replay), _RowBuilder(context, self)
         history = _WindowHistory(source, context.first, unread, owed)
         context.locate = history.locate
         window = _WaitingItems(self.window, self._read(context, source, replay, rows), unread)
@@ -143,18 +149,25 @@ class PackWhole(_Pack):
     def _read(
         self, context: StageContext, source: StageInput, replay: Replay, rows: _RowBuilder
     ) -> Iterator[tuple[int, _Arrays]]:
-        def columns_of(item: Any) -> _Arrays:
-            if len((columns := rows.columns_of(item))[0]) > self.row_length:
-                raise ValueError(
-                    f"an item of length {len(columns[0])} does not fit a row of {self.row_length}: "
-                    "cut it first, or pack with split=True"
-                )
-            return columns
-
         for index, item in enumerate(source, source.first):
             if not replay.spares(index):
-                yield index, context.call(columns_of, item, index)
+                columns = context.call(rows.columns_of, item, index)
+                if len(columns[0]) > self.row_length:
+                    columns = self._shortened(context, columns, item, index)
+                yield index, columns
         check_caught_up(context, source, replay.end)
+
+    def _shortened(self, context: StageContext, columns: _Arrays, item: Any, index: int) -> _Arrays:
+        problem = f"an item of length {len(columns[0])} does not fit a row of {self.row_length}"
+        if self.too_long == "raise":
+            cure = 'cut it first, or pack with split=True, too_long="truncate" or too_long="drop"'
+            raise context.blame(ValueError(f"{problem}: {cure}"), index, item)
+        context.count_error()
+        message = "stage %r will %s items that are too long, and count them as errors: %s"
+        log_once(context, message, self.too_long, problem)
+        return [
+            column[: self.row_length if self.too_long == "truncate" else 0] for column in columns
+        ]
 
 
 class _WaitingItems:
@@ -225,6 +238,16 @@ class _WindowHistory:
         return position(index, oldest, unread=unread, ages=[unread - each for each in held])
 
 
+class _KeptValue:
+    """An item's value of a field in `keep`. Every piece of the item has the whole value."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __getitem__(self, piece: slice) -> _KeptValue:
+        return self
+
+
 class _RowBuilder:
     """Checks each item's fields, which the first item decides, and joins pieces of them to rows.
 
@@ -232,12 +255,15 @@ class _RowBuilder:
     and back takes far longer than so small a copy.
     """
 
-    def __init__(self, length: int, value: Any) -> None:
+    def __init__(self, context: StageContext, stage: _Pack) -> None:
         import numpy as np
 
         self._np = np
-        self._length = length
-        self._value = value
+        self._context = context
+        self._length = length = stage.row_length
+        self._value = stage.value
+        self._keep = stage.keep
+        self._has_warned = False
         self._ramp = np.arange(length, dtype=np.int32).data
         self._int32 = np.dtype(np.int32)
         self._bare_type: object = None  # of the last bare array, which has passed every check
@@ -249,6 +275,8 @@ class _RowBuilder:
         if is_array and item.dtype is self._bare_type and item.ndim == 1:
             return [item]
         fields = item if isinstance(item, Mapping) else {"tokens": item}
+        if kept := self._keep and self._kept_values(fields):
+            fields = {name: values for name, values in fields.items() if name not in self._keep}
         if fields.keys() != self._fills.keys() or not fields:
             self._learn(list(fields))
         columns = [self._column(name, fields[name]) for name in self._fills]
@@ -257,7 +285,7 @@ class _RowBuilder:
             raise ValueError(f"pack needs an item's fields to be of one length, got {lengths}")
         if is_array and len(item):
             self._bare_type = item.dtype
-        return columns
+        return [*columns, *kept] if kept else columns
 
     def join(self, segments: list[_Arrays]) -> dict[Any, Any]:
         np, ramp, room = self._np, self._ramp, self._length
@@ -268,9 +296,12 @@ class _RowBuilder:
             ids.append(number.to_bytes(4, sys.byteorder) * size)
             positions.append(ramp[:size])
         row = {}
-        for field, name in enumerate(self._fills):
-            row[name] = self._joined([columns[field] for columns in segments])
+        for number, name in enumerate(self._fills):
+            row[name] = self._joined([columns[number] for columns in segments])
+        for number, name in enumerate(self._keep, len(self._fills)):
+            row[name] = SegmentValues(columns[number].value for columns in segments)
         if room:
+            self._warn_of_labels(row)
             ids.append(zeros := bytes(4 * room))
             positions.append(zeros)
             for name, fill in self._fills.items():
@@ -278,6 +309,19 @@ class _RowBuilder:
         row["segment_ids"] = np.frombuffer(_join(ids), self._int32)
         row["positions"] = np.frombuffer(_join(positions), self._int32)
         return row
+
+    def _kept_values(self, fields: Mapping[Any, Any]) -> list[_KeptValue]:
+        if missing := [name for name in self._keep if name not in fields]:
+            raise ValueError(f"keep names {missing[0]!r}, but the item's fields are {list(fields)}")
+        return [_KeptValue(fields[name]) for name in self._keep]
+
+    def _warn_of_labels(self, row: dict[Any, Any]) -> None:
+        """Labels that are padded with 0 teach a model to predict token 0."""
+        for name, fill in () if self._has_warned else self._fills.items():
+            if fill == 0 and row[name].dtype.kind in "if" and _IGNORED_LABEL in row[name]:
+                self._has_warned = True
+                message = "stage %r pads %r with 0, though it holds -100: pass value={%r: -100}"
+                log_once(self._context, message, name, name)
 
     def _joined(self, pieces: list[Any]) -> Any:
         if len(self._checked) == len(self._fills):  # so each field has had just one type
@@ -293,8 +337,10 @@ class _RowBuilder:
                 f"pack needs the same fields in every item, got {names} after {list(self._fills)}"
             )
         if not names:
-            raise ValueError("pack got an item without fields")
-        if taken := [name for name in names if name in _ADDED]:
+            raise ValueError(
+                "pack got an item without fields" + " but those of keep" * bool(self._keep)
+            )
+        if taken := [name for name in (*names, *self._keep) if name in _ADDED]:
             raise ValueError(f"pack adds the field {taken[0]!r}, but the item has one already")
         self._fills = fill_by_field(self._value, names)
 
@@ -331,5 +377,5 @@ class _RowBuilder:
 def _not_a_column(name: Any, values: Any) -> TypeError:
     return TypeError(
         "pack takes 1-D arrays or lists of numbers, or dicts of them, but "
-        f"{name!r} is {show(values)}. A map before it can convert or drop that"
+        f"{name!r} is {show(values)}. A map can convert or drop that, or keep= can name it"
     )

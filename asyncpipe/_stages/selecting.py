@@ -29,7 +29,7 @@ from .._engine import (
     stage_dataclass,
 )
 from .._errors import Failure
-from .mapping import called
+from .messages import called
 from .resuming import SparsePositions
 from .sequences import beneath, rearranged
 from .views import SliceView, SplitView

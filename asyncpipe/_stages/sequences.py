@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import abc
-import logging
 from collections.abc import (
     Iterable,
     Iterator,
@@ -30,6 +29,7 @@ from .._engine import (
     position,
     stage_dataclass,
 )
+from .messages import log_once
 from .views import (
     PartView,
     SequenceView,
@@ -45,7 +45,6 @@ from .views import (
 IN_MEMORY = (list, range, tuple)
 _OF_A_LIST = StageTraits(Placement.ANYWHERE, seekable=True)
 
-logger = logging.getLogger("asyncpipe")
 
 _BLOCK = 1024
 _SLOW = "stage %r reads item by item where __getitems__ fails, as it did with %s"
@@ -323,7 +322,7 @@ def _load_chunks(context: StageContext, data: Any, indices: Iterator[int], size:
             loaded = data.__getitems__(chunk.copy())
             items = None if isinstance(loaded, Mapping) else list(loaded)
         except Exception as error:
-            complain = partial(logger.warning, _SLOW, context.name, repr(error))
+            cause = repr(error)
         else:
             slot.item = NO_CALL
             if items is None or len(items) != len(chunk):
@@ -333,4 +332,4 @@ def _load_chunks(context: StageContext, data: Any, indices: Iterator[int], size:
             yield from items
             continue
         yield from _load_each(context, data, chunk, slot)  # which finds the item at fault
-        context.share((_load_chunks, context.name), complain)  # once in a run
+        log_once(context, _SLOW, cause)

@@ -6,6 +6,7 @@ import random
 import numpy as np
 import pytest
 
+import asyncpipe
 from asyncpipe import CheckpointError, FIFOQueue, source
 
 from ..helpers import notes
@@ -186,3 +187,52 @@ def test_each_bucket_has_its_own_size():
 def test_bad_arguments_are_refused_at_once(build, message):
     with pytest.raises((TypeError, ValueError), match=message):
         build(source([]))
+
+
+NAMED = source([{"ids": [n] * n, "id": n, "from": f"s{n}"} for n in (3, 0, 6, 1, 2)])
+
+
+def test_kept_fields_have_a_value_for_each_segment():
+    rows = NAMED.pack(4, keep=["id", "from"])
+    assert [row["id"] for row in rows] == [[3, 6], [6], [6, 1, 2]]
+    for collate in asyncpipe.stack, asyncpipe.pad:
+        (batch,) = rows.batch(3, collate=collate)
+        assert batch["id"] == [[3, 6], [6], [6, 1, 2]]
+        assert batch["from"][0] == ["s3", "s6"]
+        assert batch["ids"].shape == (3, 4)
+    assert [row["id"] for row in rows.batch(1).unbatch()] == [[3, 6], [6], [6, 1, 2]]
+    check_every_resume(rows.map(lambda row: row["from"]))
+
+
+@pytest.mark.parametrize(
+    ("too_long", "ids"), [("truncate", [[3, 1], [6], [2]]), ("drop", [[3, 1], [2]])]
+)
+def test_items_that_are_too_long_are_counted_and_logged_once(too_long, ids, caplog):
+    rows = NAMED.pack(4, split=False, keep=["id", "from"], too_long=too_long)
+    with rows.repeat(2).open() as run:
+        assert [row["id"] for row in run] == ids * 2
+    assert [stage.errors for stage in run.statistics().stages] == [0, 2, 0]
+    assert len(caplog.messages) == 1
+    assert "length 6 does not fit a row of 4" in caplog.text
+    check_every_resume(rows.map(lambda row: row["ids"].tolist()))
+
+
+def test_bad_keep_and_too_long_are_errors():
+    with pytest.raises(TypeError, match="keep must be a list"):
+        NAMED.pack(4, keep="id")
+    with pytest.raises(ValueError, match="needs split=False"):
+        NAMED.pack(4, too_long="drop")
+    with pytest.raises(ValueError, match="keep names 'name', but the item's fields are"):
+        read(NAMED.pack(4, keep=["name"]))
+    with pytest.raises(TypeError, match=r"'id' is 3.* keep="):
+        read(NAMED.pack(4))
+
+
+def test_labels_that_are_padded_with_0_are_logged_once(caplog):
+    chats = source([{"ids": [1, 2, 3], "labels": [-100, 2, 3]}] * 3)
+    read(chats.pack(4, split=False, value={"labels": -100}))
+    assert not caplog.records
+    read(chats.pack(4, split=False).repeat(2))
+    assert caplog.messages == [
+        "stage 'pack' pads 'labels' with 0, though it holds -100: pass value={'labels': -100}"
+    ]

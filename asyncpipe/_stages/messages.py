@@ -1,0 +1,21 @@
+"""What stages are called, and how they warn."""
+
+import logging
+from functools import partial
+
+from .._coordination import name_of
+from .._engine import StageContext
+
+logger = logging.getLogger("asyncpipe")
+
+
+def called(kind: str, fn: object) -> str:
+    """Name a stage after its function, if that has a name."""
+    return kind if (name := name_of(fn)) == "<lambda>" else f"{kind}({name})"
+
+
+def log_once(context: StageContext, message: str, *arguments: object) -> None:
+    """Warn once in a run, whatever its passes and parts. The first `%r` is the stage's name."""
+    context.share(
+        (message, context.name), partial(logger.warning, message, context.name, *arguments)
+    )
