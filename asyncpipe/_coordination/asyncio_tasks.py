@@ -13,16 +13,16 @@ from contextvars import copy_context
 from types import CoroutineType, FrameType
 from typing import Any, NamedTuple, TypeVar
 
-import anyio
+import anyio.lowlevel
 
 from .._waiting import in_anyio_scope, task_group_descendants
 from .member_task import (
+    MEMBER_ATTRIBUTE,
     AsyncAction,
     MemberTask,
     TaskOwner,
     as_coroutine,
     awaiting_frames,
-    current_member,
     timed_out,
 )
 
@@ -30,8 +30,6 @@ T = TypeVar("T")
 
 _LEAST_CLEANUP = 3.0  # seconds after a timeout; a longer timeout allows its own length
 _INSIST = 0.05  # between the cancellations of a task that is waiting for another task's cleanup
-
-_NO_SHIELD = contextlib.nullcontext()
 
 
 class AsyncioTask(MemberTask):
@@ -83,7 +81,7 @@ class AsyncioTask(MemberTask):
         assert self._host is not None
         self._host.remove_done_callback(self._start_again)
         try:
-            current_member.set(self)
+            setattr(self._host, MEMBER_ATTRIBUTE, self)
             self._work = self._action()
             if type(self._work) is not CoroutineType:
                 self._work = as_coroutine(self._work)
@@ -285,17 +283,16 @@ class AsyncioGroup:
 
     async def close(self) -> None:
         owner, self._owner = self._owner, None
-        assert owner is not None
-        may_wait = self._has_spawned and asyncio.current_task(self._loop) is not None
-        # A scope's cancellation must not take the place of an error that is leaving the block.
-        with anyio.CancelScope(shield=True) if may_wait and in_anyio_scope(owner) else _NO_SHIELD:
-            try:
+        try:
+            if self._has_spawned and (task := asyncio.current_task(self._loop)) is not None:
                 # The group hears of a task's end in the loop's next turn. To pass that turn here
                 # costs half as much as to be woken by the group.
-                if may_wait:
+                if in_anyio_scope(task):  # which must not replace an error that leaves the block
+                    await anyio.lowlevel.cancel_shielded_checkpoint()
+                else:
                     await asyncio.sleep(0)
-            finally:
-                if self._has_interrupted:
-                    owner.uncancel()
-                await self._tasks.__aexit__(None, None, None)
-                del self._tasks
+        finally:
+            if owner is not None and self._has_interrupted:
+                owner.uncancel()
+            await self._tasks.__aexit__(None, None, None)
+            del self._tasks

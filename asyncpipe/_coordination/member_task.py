@@ -15,7 +15,14 @@ from typing import Any, Protocol, TypeVar
 
 import anyio
 
-from .._waiting import Stopped, current_backend, current_frames, interruptible, uninterrupted
+from .._waiting import (
+    Stopped,
+    current_backend,
+    current_frames,
+    interruptible,
+    running_loop,
+    uninterrupted,
+)
 
 T = TypeVar("T")
 AsyncAction = Callable[[], Awaitable[object]]
@@ -128,10 +135,19 @@ class LoopGroup(Protocol):
         """Leave the task group, whose tasks must have told their owner of their end."""
 
 
-# Tasks and threads that a member starts inherit this, so it may name another task than the caller.
-current_member: ContextVar[MemberTask] = ContextVar("asyncpipe task")
+# Where a member notes itself. On asyncio that is an attribute of the `asyncio.Task`, and not a
+# context variable, as a task factory may give all its tasks one context.
+MEMBER_ATTRIBUTE = "asyncpipe_member"
+trio_member: ContextVar[MemberTask] = ContextVar("asyncpipe task")
 
-this_task: Callable[[], MemberTask] = current_member.get  # for a caller that is a member
+
+def this_task() -> MemberTask:
+    """Return the calling task, which must be a member of a `WorkGroup`."""
+    if (loop := running_loop()) is None or (host := asyncio.current_task(loop)) is None:
+        return trio_member.get()
+    member: MemberTask = getattr(host, MEMBER_ATTRIBUTE)
+    return member
+
 
 _send, _throw = types.CoroutineType.send, types.CoroutineType.throw
 
@@ -178,9 +194,10 @@ def is_unwinding(error: BaseException) -> bool:
     match current_backend():
         case "asyncio" if isinstance(error, asyncio.CancelledError):
             # Awaiting a cancelled future raises this too, in a task that nobody cancelled.
-            if (member := current_member.get(None)) is not None and member.is_current():
-                return member.is_cancellation(error)
             task = asyncio.current_task()
+            member: MemberTask | None = getattr(task, MEMBER_ATTRIBUTE, None)
+            if member is not None:
+                return member.is_cancellation(error)
             return task is not None and task.cancelling() > 0
         case "trio" if isinstance(error, BaseExceptionGroup):
             return all(map(is_unwinding, error.exceptions))

@@ -9,7 +9,7 @@ from contextvars import copy_context
 from typing import Any, TypeVar
 
 from .._waiting import apply_trio_marks, current_backend, interruptible, uninterrupted
-from .member_task import AsyncAction, MemberTask, TaskOwner, current_member, timed_out
+from .member_task import AsyncAction, MemberTask, TaskOwner, timed_out, trio_member
 
 T = TypeVar("T")
 
@@ -33,7 +33,7 @@ class TrioTask(MemberTask):
 
     @uninterrupted
     async def run(self) -> None:
-        current_member.set(self)
+        trio_member.set(self)
         self._host = self._trio.lowlevel.current_task()
         try:
             with self._scope, self._cleanup:
@@ -48,7 +48,7 @@ class TrioTask(MemberTask):
             del self._action, self._owner
 
     def is_current(self) -> bool:
-        return current_backend() == "trio" and self._host is self._trio.lowlevel.current_task()
+        return self._host is self._trio.lowlevel.current_task()
 
     def cancel(self) -> None:
         self.cancelled = True

@@ -13,7 +13,13 @@ from .event_loops import (
     refuse_on_loop,
     uninterrupted,
 )
-from .loop_internals import RLock, current_frames, in_anyio_scope, task_group_descendants
+from .loop_internals import (
+    RLock,
+    current_frames,
+    in_anyio_scope,
+    running_loop,
+    task_group_descendants,
+)
 from .wait_queue import Stopped, StopToken, WaitQueue, stoppable, stoppable_while, wait_for_any
 from .waiters import (
     FREE_THREADED,
@@ -51,6 +57,7 @@ __all__ = [
     "now",
     "pass_turn",
     "refuse_on_loop",
+    "running_loop",
     "stoppable",
     "stoppable_while",
     "take_turns",

@@ -1,6 +1,7 @@
 """The tasks of a run, a Coordinator and a Batcher are ordinary children of a task group."""
 
 import asyncio
+import contextvars
 import inspect
 import sys
 import threading
@@ -90,6 +91,21 @@ async def test_a_task_factory_need_not_take_a_name():
     loop = asyncio.get_running_loop()
     loop.set_task_factory(lambda loop, coroutine, context=None: asyncio.Task(coroutine, loop=loop))
     assert (await source([0]).map(name).to_list())[0].startswith("asyncpipe")
+
+
+@asyncio_only
+async def test_a_timeout_hits_its_own_call_where_all_tasks_share_a_context():
+    async def call(x):
+        await asyncio.sleep(0 if x % 3 else 60)
+        return x
+
+    def factory(loop, coroutine, **_):
+        return asyncio.Task(coroutine, loop=loop, context=shared)
+
+    shared = contextvars.copy_context()
+    asyncio.get_running_loop().set_task_factory(factory)
+    pipe = source(range(9)).map(call, concurrency=3, timeout=0.2, on_error="skip")
+    assert await pipe.to_list() == [1, 2, 4, 5, 7, 8]
 
 
 @asyncio_only
