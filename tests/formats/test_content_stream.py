@@ -13,7 +13,7 @@ from asyncpipe import CheckpointError, read_csv, read_jsonl, read_lines, read_ta
 from asyncpipe._formats import Csv, FixedLength, JsonLines, Lines
 from asyncpipe._formats.tfrecord import TFRecords, _length_checksum
 from asyncpipe._storage import local_file
-from asyncpipe._storage._local import LocalSource
+from asyncpipe._storage.local_disk import LocalSource
 
 from .reading import COMPRESSORS, outcomes, tar_bytes, until_error, write_tfrecords
 

@@ -163,9 +163,10 @@ def test_a_damaged_file_that_is_replaced_while_it_is_read_is_not_spliced(write):
     blocks = Lines().read(local_file(path))
     next(blocks)
     os.replace(write(gzip.compress(b"new\n" * 200_000), "other"), path)
-    *good, error = blocks
+    good = []
+    with pytest.raises(OSError, match="changed while"):
+        good.extend(blocks)
     assert {line for block in good for line in block.records} == {"old"}
-    assert "cut short" in str(error)
 
 
 def test_neither_library_is_needed(write):

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import asyncpipe
-from asyncpipe._storage import _local
+from asyncpipe._storage import local_disk as _local
 
 from .reading import tar_bytes, write_tfrecords
 

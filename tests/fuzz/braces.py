@@ -2,7 +2,7 @@
 
 from unittest import mock
 
-from asyncpipe._storage import _braces, _names
+from asyncpipe._storage import patterns
 
 MOST_NAMES = 1000  # the real limit lets a sound pattern take seconds
 
@@ -10,15 +10,15 @@ MOST_NAMES = 1000  # the real limit lets a sound pattern take seconds
 def check(data):
     pattern = data.decode(errors="surrogateescape")
     try:
-        with mock.patch.object(_braces, "_MOST_NAMES", MOST_NAMES):
-            names = _braces.expand_braces(pattern)
+        with mock.patch.object(patterns, "_MOST_NAMES", MOST_NAMES):
+            names = list(patterns.expand_braces(pattern).names())
     except ValueError as error:
         assert str(error).startswith("the pattern ")
         return
-    query = _names.split_query(pattern)[1]
+    query = patterns.split_query(pattern)[1]
     assert 0 < len(names) <= MOST_NAMES
     assert all(len(name) <= len(pattern) and name.endswith(query) for name in names)
-    assert _braces.has_braces(pattern) or names == [pattern]
+    assert patterns.has_braces(pattern) or names == [pattern]
 
 
 def seeds():

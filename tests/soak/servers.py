@@ -6,7 +6,7 @@ from unittest import mock
 import fsspec.implementations.http  # noqa: F401 (a first import outlasts the grace of a cancellation)
 
 import asyncpipe
-from asyncpipe._storage import _failures
+from asyncpipe._storage import retry_policy
 
 from ..storage.server import Server
 from .faults import Saboteur
@@ -64,7 +64,7 @@ async def read_from_a_faulty_server(scenario):
             while len(found) != limit and (line := await anext(run, None)):
                 found.append(line)
 
-    with mock.patch.object(_failures, "_FIRST_DELAY", 0), site.server.running() as server:
+    with mock.patch.object(retry_policy, "_FIRST_DELAY", 0), site.server.running() as server:
         for ending in "read on" if site.trouble else scenario.pick("break", "cancel"), "read on":
             limit = scenario.rng.randrange(len(expected)) if ending == "break" else None
             options = scenario.options() | {"max_buffer_bytes": scenario.pick(None, 1, 400_000)}

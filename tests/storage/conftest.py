@@ -2,7 +2,7 @@ import contextlib
 
 import pytest
 
-from asyncpipe._storage import _failures
+from asyncpipe._storage import retry_policy
 
 from .server import Server
 
@@ -22,4 +22,4 @@ def serve():
 
 @pytest.fixture(autouse=True)
 def no_back_off(monkeypatch):
-    monkeypatch.setattr(_failures, "_FIRST_DELAY", 0)
+    monkeypatch.setattr(retry_policy, "_FIRST_DELAY", 0)

@@ -9,7 +9,7 @@ import pytest
 
 import asyncpipe
 from asyncpipe import read_lines
-from asyncpipe._storage import _failures, _remote
+from asyncpipe._storage import remote_file, retry_policy
 
 from .support import LINES, TEXT, TIGHT, always, first_gets, read
 
@@ -96,12 +96,12 @@ def delays(monkeypatch):
             noted.append(seconds)
             return asyncio.sleep(0)
 
-    monkeypatch.setattr(_failures, "asyncio", Unhurried)
+    monkeypatch.setattr(retry_policy, "asyncio", Unhurried)
     return noted
 
 
 def test_the_delays_grow_and_are_jittered(serve, delays, monkeypatch):
-    monkeypatch.setattr(_failures, "_FIRST_DELAY", 1)
+    monkeypatch.setattr(retry_policy, "_FIRST_DELAY", 1)
     server = serve({"a": b"x\n"}, meddle=first_gets(*[{"status": 503}] * 4))
     assert read(read_lines(f"{server.url}/a")) == ["x"]
     assert delays == sorted(delays)
@@ -146,7 +146,7 @@ def test_a_file_that_changes_is_never_spliced(serve, habits, change):
 
 
 def test_an_outage_that_is_long_over_does_not_end_the_run(serve, monkeypatch):
-    monkeypatch.setattr(_remote, "_STALE", 0)
+    monkeypatch.setattr(remote_file, "_STALE", 0)
 
     def fail_once(request):
         if request.name == "b" and len(server.gets("b")) == 1:

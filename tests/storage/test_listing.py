@@ -141,11 +141,11 @@ def test_a_listing_is_fresh_each_run(serve):
 
 def test_a_folder_that_cannot_be_listed_is_not_taken_for_empty(serve):
     server = serve({"x/a": b"1", "y/b": b"2"})
-    server.meddle = lambda request: request.name == "y" and always(cut=-1)(request)
+    server.meddle = lambda request: request.name == "y/" and always(cut=-1)(request)
     with pytest.raises(ConnectionError):
         read(read_lines(f"{server.url}/*/*", retries=1))
     server.requests = []
-    server.meddle = lambda request: len(server.gets("y")) == 1 and always(status=503)(request)
+    server.meddle = lambda request: len(server.gets("y/")) == 1 and always(status=503)(request)
     assert read(read_lines(f"{server.url}/*/*")) == ["1", "2"]
 
 

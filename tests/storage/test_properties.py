@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import asyncpipe
-from asyncpipe._storage import _download, _ranges, _read_ahead
+from asyncpipe._storage import read_ahead
 
 from ..formats.reading import COMPRESSORS, tar_bytes, write_tfrecords
 from .support import read
@@ -52,8 +52,7 @@ FORMATS = {
 @pytest.fixture(autouse=True)
 def tiny_pieces(monkeypatch):
     """So that small files meet every boundary."""
-    for module in (_download, _ranges, _read_ahead):
-        monkeypatch.setattr(module, "LEAST_PIECE", 1500)
+    monkeypatch.setattr(read_ahead, "LEAST_PIECE", 1500)
 
 
 def write_files(rng, kind, compression, folder):

@@ -1,6 +1,8 @@
 """An aiohttp session that sends a URL as it is given, and credentials only where they belong."""
 
+import logging
 import re
+import urllib.request
 from collections.abc import Coroutine, Generator, Mapping
 from typing import Any
 from urllib.parse import quote, urljoin
@@ -8,6 +10,13 @@ from urllib.parse import quote, urljoin
 import aiohttp
 from multidict import CIMultiDict
 from yarl import URL
+
+from .._errors import redact
+from .client_internals import proxy_options
+from .remote_file import RequestGroup
+from .retry_policy import FILE_STATUSES, RefusalError
+
+logger = logging.getLogger("asyncpipe")
 
 # By default aiohttp allows a response five minutes in all, and a run reads for longer.
 TIMEOUT = aiohttp.ClientTimeout(total=None, sock_connect=30, sock_read=300)
@@ -31,25 +40,37 @@ _HARMLESS_OPTIONS = (
 )
 
 
-class Web:
-    """It has the methods of a session that fsspec uses, so it can stand in for one.
+def _redact_record(record: logging.LogRecord) -> bool:
+    record.msg, record.args, record.exc_info = redact(record.getMessage()), (), None
+    return True
+
+
+# For debugging, fsspec logs each address that it reads in a chain, and aiohttp's errors.
+for _name in ("fsspec", "fsspec.http", "fsspec.cached"):
+    logging.getLogger(_name).addFilter(lambda r: r.levelno > logging.DEBUG or _redact_record(r))
+
+
+class WebSession:
+    """Makes requests and follows their redirects, with no credentials for another origin.
 
     `options` are those of a `ClientSession`. A `session` that is given is used, and left open.
+    With `finds_proxy`, each request goes through the proxy that the environment names for it.
     """
 
     def __init__(
-        self, options: Mapping[str, Any], *, is_encoded: bool = False, session: Any = None
+        self,
+        options: Mapping[str, Any],
+        *,
+        is_encoded: bool = False,
+        session: Any = None,
+        finds_proxy: bool = False,
     ) -> None:
         self._options, self._is_encoded = {"timeout": TIMEOUT, **options}, is_encoded
-        self._home, self._abroad = session, None
+        self._home, self._abroad = session, None  # for the URL's own origin, and for any other
+        self._given_session = session
+        self._proxies = urllib.request.getproxies() if finds_proxy else {}
         self._own: list[aiohttp.ClientSession] = []
         self._is_closed = False
-
-    def get(self, url: object, **options: Any) -> "_Pending":
-        return _Pending(self.request("GET", str(url), **options))
-
-    def head(self, url: object, **options: Any) -> "_Pending":
-        return _Pending(self.request("HEAD", str(url), **options))
 
     async def request(
         self, method: str, url: str, *, moved_to: URL | None = None, **options: Any
@@ -69,6 +90,8 @@ class Web:
                     target = target.with_user(home.user).with_password(home.password)
             else:
                 session, sent = self._session_abroad(), _harmless(options)
+            if proxy := self._proxy_for(target):
+                sent = {**sent, "proxy": proxy}
             send = getattr(session, method.lower())
             response: aiohttp.ClientResponse = await send(target, allow_redirects=False, **sent)
             if not (follows and response.status in _REDIRECTS and "Location" in response.headers):
@@ -82,6 +105,16 @@ class Web:
         while self._own:
             await self._own.pop().close()
 
+    def _proxy_for(self, url: URL) -> str | None:
+        """aiohttp's `trust_env` overlooks ALL_PROXY, and also sends the logins of `.netrc`."""
+        proxy = self._proxies.get(url.scheme) or self._proxies.get("all")
+        if not proxy or urllib.request.proxy_bypass(f"{url.raw_host}:{url.port}"):
+            return None
+        scheme, has_scheme, _ = proxy.partition("://")
+        if has_scheme and scheme.lower() not in ("http", "https"):
+            raise OSError(f"the environment names a {scheme} proxy, and only HTTP proxies work")
+        return proxy if has_scheme else f"http://{proxy}"
+
     def _session_at_home(self) -> Any:
         if self._home is None:
             self._home = self._session(self._options, self._options.get("connector"))
@@ -90,8 +123,17 @@ class Web:
     def _session_abroad(self) -> Any:
         """A session adds its own headers and cookies to each request, so this is another one."""
         if self._abroad is None:
+            options, given = _harmless(self._options), self._given_session
+            if isinstance(given, aiohttp.ClientSession):
+                options |= proxy_options(given)
+            elif given is not None:
+                logger.warning(
+                    "get_client gave a %s, which is no ClientSession, so a redirect to another "
+                    "origin cannot use its proxy. Pass proxy= in storage_options if you need one",
+                    type(given).__name__,
+                )
             connector = getattr(self._session_at_home(), "connector", None)
-            self._abroad = self._session(_harmless(self._options), connector)
+            self._abroad = self._session(options, connector)
         return self._abroad
 
     def _session(self, options: Mapping[str, Any], connector: Any) -> Any:
@@ -104,7 +146,59 @@ class Web:
         return self._own[-1]
 
 
-class _Pending:
+def check_status(response: aiohttp.ClientResponse) -> None:
+    """Raise a `RefusalError` unless the body is the file."""
+    if response.status not in FILE_STATUSES:
+        raise RefusalError(response.status, response.reason, response.headers)
+
+
+def link_options(given: dict[str, Any], requests: RequestGroup | None) -> dict[str, Any]:
+    """The options of a web address in a chain. With `requests`, its session ends with those."""
+    options = {**given, "client_kwargs": {"timeout": TIMEOUT, **given.get("client_kwargs", {})}}
+    if "get_client" in given:
+        return options
+    connect = _connect_encoded if given.get("encoded") else _connect
+    if requests is None:  # fsspec finds a cached file system by its options, so they are constant
+        return {**options, "get_client": connect, "encoded": True}
+
+    async def connect_for_now(**session_options: Any) -> WebSession:
+        web = await connect(**session_options)
+        requests.close_later(web.close)
+        return web
+
+    return {**options, "get_client": connect_for_now, "encoded": True, "skip_instance_cache": True}
+
+
+async def _connect(**options: Any) -> WebSession:
+    return _ChainSession(options)
+
+
+async def _connect_encoded(**options: Any) -> WebSession:
+    return _ChainSession(options, is_encoded=True)
+
+
+class _ChainSession(WebSession):
+    """Stands in for the aiohttp session of fsspec's `HTTPFileSystem`, in a chain."""
+
+    def get(self, url: object, **options: Any) -> "_PendingRequest":
+        return _PendingRequest(self._checked("GET", str(url), options))
+
+    def head(self, url: object, **options: Any) -> "_PendingRequest":
+        return _PendingRequest(self._checked("HEAD", str(url), options))
+
+    async def _checked(
+        self, method: str, url: str, options: dict[str, Any]
+    ) -> aiohttp.ClientResponse:
+        """Refuse the answers that fsspec would take for the file. After a HEAD, it tries GET."""
+        response = await self.request(method, url, **options)
+        is_empty_head = method == "HEAD" and response.content_length == 0
+        if response.status < 400 and (is_empty_head or response.status not in FILE_STATUSES):
+            response.release()
+            raise RefusalError(response.status, response.reason, response.headers)
+        return response
+
+
+class _PendingRequest:
     """A request that can be awaited or entered, as aiohttp's can."""
 
     def __init__(self, request: Coroutine[Any, Any, aiohttp.ClientResponse]) -> None:
