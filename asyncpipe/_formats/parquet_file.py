@@ -6,17 +6,18 @@ import base64
 import contextlib
 import io
 import re
+import zlib
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
-from itertools import accumulate, repeat
+from itertools import accumulate, pairwise, repeat
 from typing import Any, NamedTuple
 
 from .._checks import require
 from .._storage import ByteRanges, Span, is_url
 from .file_format import abridged
 
-CHECKED_BYTES = 1024  # at the end, since the footer describes all the rest
-
+_CHECKED_BYTES = 1024  # at the end, since the footer describes all the rest
 _MAGIC = b"PAR1"
 _BUFFER_BYTES = 1024 * 1024
 
@@ -41,12 +42,17 @@ class ParquetSource(io.RawIOBase):
     def last(self, size: int) -> bytes:
         return self._read_at(max(0, self.stored.size - size), size)
 
+    def check(self) -> list[int]:
+        """What a cursor holds to tell whether the file has changed."""
+        tail = self.last(_CHECKED_BYTES)
+        return [len(tail), zlib.crc32(tail)]
+
     @contextlib.contextmanager
     def reopened(self) -> Iterator[Any]:
         """The local file once more, as one that pyarrow's threads can read without the GIL."""
         import pyarrow as pa
 
-        tail, size = self.last(CHECKED_BYTES), self.stored.size
+        tail, size = self.last(_CHECKED_BYTES), self.stored.size
         with pa.OSFile(self.local_path) as native:
             if native.size() != size or native.read_at(len(tail), size - len(tail)) != tail:
                 raise OSError(f"{self.local_path} has been replaced")
@@ -105,6 +111,37 @@ class RowGroup(NamedTuple):
         return min(max(_span(self.metadata.column(0))[0], 0), file_bytes - 1)
 
 
+class ParquetFooter:
+    """A file's parsed footer. It does not change, so any number of readers may share it."""
+
+    def __init__(self, source: ParquetSource) -> None:
+        # Left to itself, pyarrow reads the last 64 kB for the footer, and a longer one twice.
+        if not (end := source.last(8)):
+            raise ValueError("the file is empty")
+        length = int.from_bytes(end[:4], "little") if end[4:] == _MAGIC else 0
+        self.nbytes, self.check = length + len(end), source.check()
+        self.metadata = pyarrow_parquet().read_metadata(io.BytesIO(source.last(self.nbytes)))
+        self._file_bytes = size = source.stored.size
+        self._groups = sorted(_groups_in(self.metadata), key=lambda group: group.offset(size))
+        self._offsets = [group.offset(size) for group in self._groups]
+
+    def groups(self, span: Span | None) -> list[RowGroup]:
+        """List the row groups that have rows, and start within `span` if there is one."""
+        start, stop = (bisect_left(self._offsets, at) for at in span or (0, self._file_bytes))
+        return sorted(self._groups[start:stop], key=lambda group: group.number)
+
+    def sizes(self) -> dict[Span, int]:
+        """Map the span of each row group to its size. The last span also has the footer."""
+        spans = list(pairwise([*sorted(set(self._offsets)), self._file_bytes]))
+        sizes = {span: span[1] - span[0] for span in spans}
+        for span in spans[-1:]:
+            last = [group.metadata for group in self.groups(span)]
+            chunks = (each.column(leaf) for each in last for leaf in range(each.num_columns))
+            data_bytes = sum(chunk.total_compressed_size for chunk in chunks)
+            sizes[span] = max(1, min(sizes[span], data_bytes))
+        return sizes
+
+
 class ArrowRows(NamedTuple):
     """Consecutive rows, as the record batch that pyarrow has decoded."""
 
@@ -136,10 +173,11 @@ class ParquetTable:
     def __init__(
         self,
         source: ParquetSource,
+        footer: ParquetFooter,
         columns: Sequence[str] | None,
         constants: Mapping[str, str | None],
     ) -> None:
-        self._source, self._metadata = source, read_footer(source)
+        self._source, self._metadata = source, footer.metadata
         self._file = self._open(source)
         schema = self._file.schema_arrow
         types = dict(zip(schema.names, schema.types, strict=True))
@@ -166,9 +204,6 @@ class ParquetTable:
     @property
     def width(self) -> int:
         return len(self._leaves)
-
-    def groups(self) -> Iterator[RowGroup]:
-        return groups_in(self._metadata)
 
     def row_bytes(self, group: RowGroup) -> int:
         """The size of an average row, by the footer."""
@@ -230,15 +265,7 @@ def pyarrow_parquet() -> Any:
     return require("pyarrow.parquet", needed_for="Parquet", package="pyarrow", extra="parquet")
 
 
-def read_footer(source: ParquetSource) -> Any:
-    # Left to itself, pyarrow reads the last 64 kB for the footer, and a longer one twice.
-    if not (end := source.last(8)):
-        raise ValueError("the file is empty")
-    length = int.from_bytes(end[:4], "little") if end[4:] == _MAGIC else 0
-    return pyarrow_parquet().read_metadata(io.BytesIO(source.last(length + len(end))))
-
-
-def groups_in(footer: Any) -> Iterator[RowGroup]:
+def _groups_in(footer: Any) -> Iterator[RowGroup]:
     """Yield the row groups that have rows."""
     end = 0
     for number in range(footer.num_row_groups):

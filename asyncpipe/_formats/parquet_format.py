@@ -6,24 +6,21 @@ numpy's values.
 
 import contextlib
 import dataclasses
-import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import repeat
 from typing import Any, ClassVar, NamedTuple
 from urllib.parse import unquote
 
-from .._storage import DamageError, File, is_bookkeeping, names_in
+from .._storage import DamageError, File, Span, is_bookkeeping, names_in
 from .compression import CHUNK_BYTES
 from .file_format import Block, Blocks, Cursor, Format, data_error, file_changed_error, too_large
 from .parquet_file import (
-    CHECKED_BYTES,
     ArrowRows,
+    ParquetFooter,
     ParquetSource,
     ParquetTable,
     RowGroup,
-    groups_in,
     pyarrow_parquet,
-    read_footer,
 )
 from .parquet_values import BadValueError, Columns, as_column, as_list, columns_of, number_bytes
 
@@ -78,8 +75,7 @@ class Parquet(Format):
             return
         with contextlib.closing(stored):
             source = ParquetSource(stored, file.path)
-            tail = source.last(CHECKED_BYTES)
-            check = [len(tail), zlib.crc32(tail)]
+            check = source.check()
             if cursor and check != list(cursor["check"]):
                 raise file_changed_error(file)
             if _is_marker(file, source):
@@ -90,27 +86,28 @@ class Parquet(Format):
                 else:
                     yield Block(outcome, {"check": check, "record": row})
 
-    def cuts(self, file: File, near: Sequence[int]) -> Sequence[int]:
+    def row_groups(self, file: File) -> dict[Span, int]:
+        """Map the `File.span` of each row group, in the file's order, to the size of its data.
+
+        A damaged file is one span, so that whoever reads that says what is wrong with it.
+        """
         try:
             stored = file.open_ranges(wants_all=False)
         except DamageError:
-            return [0]
+            return {(0, file.size or 1): file.size or 1}
         with contextlib.closing(stored):
             source = ParquetSource(stored, file.path)
             try:
-                groups = groups_in(read_footer(source))
-                return sorted({group.offset(stored.size) for group in groups})
+                return ParquetFooter(source).sizes()
             except Exception as error:
                 source.describe_or_raise(error)
-                return [0]  # the part that gets the file says what is wrong with it
+                return {(0, stored.size): stored.size}
 
     def _read_file(self, file: File, source: ParquetSource, first: int) -> _Outcomes:
         try:
-            table = ParquetTable(source, self.columns, _partition_of(file, self.columns))
-            groups = [group for group in table.groups() if group.end > first]
-            if file.span:
-                span = range(*file.span)
-                groups = [group for group in groups if group.offset(source.stored.size) in span]
+            footer = ParquetFooter(source)
+            table = ParquetTable(source, footer, self.columns, _partition_of(file, self.columns))
+            groups = [group for group in footer.groups(file.span) if group.end > first]
             source.stored.expect(
                 () if self._is_too_large(table.row_bytes(group)) else table.spans(group)
                 for group in groups

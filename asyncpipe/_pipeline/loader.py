@@ -129,8 +129,10 @@ class Loader(Generic[T_co]):
             self._asked, self._last_state = self._asked._replace(loaded=loaded), None
             self._config, self._last_given = self._config._replace(epoch=0), 0
             if loaded is not None and loaded.state is not None:
-                caches = resume(self._stage, loaded.state).config.own_entropy
-                self._config = self._config._replace(own_entropy=caches)
+                kept = resume(self._stage, loaded.state).config  # for the later epochs too
+                self._config = self._config._replace(
+                    own_entropy=kept.own_entropy, even_parts=kept.even_parts
+                )
 
     def close(self) -> None:
         """End the pass under way, and the worker processes. A later pass would start new ones."""

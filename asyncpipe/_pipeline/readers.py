@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict, Unpack
 
 from .. import _checks
 from .._engine import Stage
-from .._stages import RETRIES, ListFiles, Read, ReadColumns, ReadInTurn, ShuffleRows, read_in_turn
+from .._stages import RETRIES, ListFiles, Read, ReadColumns, ReadInTurn, ShuffleRows
 from .arguments import checked_seed
 from .pipeline import Pipeline
 
@@ -64,7 +64,7 @@ def read_lines(
     """
     from .._formats import Lines
 
-    return _reader("read_lines", patterns, Lines, {"encoding": encoding}, **options)
+    return _records("read_lines", patterns, Lines, {"encoding": encoding}, options)
 
 
 def read_csv(
@@ -101,7 +101,7 @@ def read_csv(
         "skip_rows": skip_rows,
         "encoding": encoding,
     }
-    return _reader("read_csv", patterns, Csv, own, **options)
+    return _records("read_csv", patterns, Csv, own, options)
 
 
 def read_jsonl(
@@ -113,7 +113,7 @@ def read_jsonl(
     """
     from .._formats import JsonLines
 
-    return _reader("read_jsonl", patterns, JsonLines, {"encoding": encoding}, **options)
+    return _records("read_jsonl", patterns, JsonLines, {"encoding": encoding}, options)
 
 
 def read_tfrecord(patterns: Patterns, **options: Unpack[ReadOptions]) -> Pipeline[bytes]:
@@ -123,7 +123,7 @@ def read_tfrecord(patterns: Patterns, **options: Unpack[ReadOptions]) -> Pipelin
     """
     from .._formats import TFRecords
 
-    return _reader("read_tfrecord", patterns, TFRecords, {}, **options)
+    return _records("read_tfrecord", patterns, TFRecords, {}, options)
 
 
 def read_fixed_length(
@@ -141,7 +141,7 @@ def read_fixed_length(
     from .._formats import FixedLength
 
     own = {"record_bytes": record_bytes, "header_bytes": header_bytes, "footer_bytes": footer_bytes}
-    return _reader("read_fixed_length", patterns, FixedLength, own, **options)
+    return _records("read_fixed_length", patterns, FixedLength, own, options)
 
 
 def read_tar(patterns: Patterns, **options: Unpack[ReadOptions]) -> Pipeline[dict[str, Any]]:
@@ -151,7 +151,7 @@ def read_tar(patterns: Patterns, **options: Unpack[ReadOptions]) -> Pipeline[dic
     """
     from .._formats import Tar
 
-    return _reader("read_tar", patterns, Tar, {}, **options)
+    return _records("read_tar", patterns, Tar, {}, options)
 
 
 def read_parquet(
@@ -172,33 +172,39 @@ def read_parquet(
     batch_size = _checks.optional_integer("batch_size", batch_size)
     shuffle_rows = _checks.optional_integer("shuffle_rows", shuffle_rows)
 
-    def stage_for(read: Read, cycle_length: int) -> Stage:
-        (files,) = read.inputs
-        assert isinstance(files, ListFiles)
-        read = replace(read, inputs=(replace(files, folders=True),))
-        if batch_size:
-            assert isinstance(read.format, ParquetColumns)
-            sizes = cycle_length, batch_size, shuffle_rows
-            return ReadColumns(read.inputs, read.label, read.format, read.skips, *sizes, files.seed)
-        rows = _records(read, cycle_length)
-        return ShuffleRows((rows,), shuffle_rows, files.seed) if shuffle_rows else rows
-
     make_format = ParquetColumns if batch_size else Parquet
-    return _reader(
-        "read_parquet", patterns, make_format, {"columns": columns}, stage_for, **options
-    )
+    read = _reader("read_parquet", patterns, make_format, {"columns": columns}, **options)
+    files = replace(read.listing, folders=True)
+    if batch_size:
+        assert isinstance(read.format, ParquetColumns)
+        sizes = read.cycle_length, batch_size, shuffle_rows
+        return Pipeline(
+            ReadColumns((files,), read.label, read.format, read.skips, *sizes, files.seed)
+        )
+    rows = _without_needless_lanes(replace(read, inputs=(files,)))
+    return Pipeline(ShuffleRows((rows,), shuffle_rows, files.seed) if shuffle_rows else rows)
 
 
-def _records(read: Read, cycle_length: int) -> Stage:
-    return read if cycle_length == 1 else read_in_turn(read, cycle_length)
+def _records(
+    name: str,
+    patterns: Patterns,
+    make_format: Callable[..., Format],
+    format_options: Mapping[str, Any],
+    options: ReadOptions,
+) -> Pipeline[Any]:
+    read = _reader(name, patterns, make_format, format_options, **options)
+    return Pipeline(_without_needless_lanes(read))
+
+
+def _without_needless_lanes(read: ReadInTurn) -> Stage:
+    return read if read.cycle_length > 1 else Read(read.inputs, read.label, read.format, read.skips)
 
 
 def _reader(
     name: str,
     patterns: Patterns,
     make_format: Callable[..., Format],
-    own: Mapping[str, Any],
-    stage_for: Callable[[Read, int], Stage] = _records,
+    format_options: Mapping[str, Any],
     /,
     *,
     shuffle_files: bool = False,
@@ -209,18 +215,15 @@ def _reader(
     retries: int = RETRIES,
     storage_options: Mapping[str, Any] | None = None,
     **unknown: object,
-) -> Pipeline[Any]:
+) -> ReadInTurn:
+    """Check the `ReadOptions`, and return the stage that has them all."""
     if unknown:
         raise TypeError(f"{name}() got an unexpected keyword argument {next(iter(unknown))!r}")
     _checks.one_of("on_error", on_error, ("raise", "skip"))
     files = _listing(patterns, shuffle_files, seed, retries, storage_options, paths_only=False)
-    read = Read(
-        (files,), name, make_format(max_record_bytes=max_record_bytes, **own), on_error == "skip"
-    )
-    return Pipeline(stage_for(read, _checks.integer("cycle_length", cycle_length)))
-
-
-_ReadInTurn = ReadInTurn  # as older pickles name it
+    format = make_format(max_record_bytes=max_record_bytes, **format_options)
+    cycle_length = _checks.integer("cycle_length", cycle_length)
+    return ReadInTurn((files,), name, format, on_error == "skip", cycle_length)
 
 
 def _listing(

@@ -4,21 +4,13 @@ from __future__ import annotations
 
 import copy
 import json
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Callable, Mapping
 from itertools import zip_longest
-from typing import Any
+from typing import Any, cast
 
 from .._engine import Order, PassConfig, Position, Stage, StageNode
 from .._errors import CheckpointError
-from .._stages import (
-    AtStop,
-    Fingerprint,
-    ListFiles,
-    ShardInParts,
-    changes_since,
-    digest,
-)
+from .._stages import ListFiles, ShardInParts, digest, endless_parts
 from .state_changes import (
     Description,
     allow_other_ranks,
@@ -43,7 +35,8 @@ class RunStart:
         self.is_from_other_rank = False
         self._stage = stage
         self._saved_files: list[dict[str, Any] | None] = saved["files"] if saved else []
-        self._files: list[Fingerprint | None] | None = None  # once they have been listed
+        # What describes the files of each listing, once they have been listed.
+        self._files: list[Callable[[], dict[str, Any]] | None] | None = None
         self._stages: list[dict[str, Any]] | None = None
 
     def at_epoch(self, epoch: int) -> RunStart:
@@ -68,37 +61,34 @@ class RunStart:
             "entropy": [f"{each:x}" for each in (config.entropy, *caches)],
             "position": position,
         }
+        if config.even_parts:  # a state without this goes on under the cut that it began with
+            state["even_parts"] = True
         return sealed(state)
 
-    def look_at_files(self, listings: list[StageNode], at_stop: AtStop) -> None:
+    def look_at_files(
+        self, listings: list[StageNode], at_stop: Callable[[Callable[[], None]], None]
+    ) -> None:
         """Check the files against the saved state, or else note them for a later one. It blocks."""
-        found: list[Fingerprint | None] = []
-        for node, saved in zip_longest(listings, self._saved_files):
-            assert isinstance(node.stage, ListFiles)
-            try:
-                with node.stage.storage(at_stop) as storage:
-                    entries = node.stage.entries(node.share, storage)
-                    changes = saved and changes_since(saved, entries, storage)
-            except Exception as error:
-                if self._saved_files:
-                    raise CheckpointError(f"stage {node.name!r}: {error}") from error
-                found.append(None)  # the stage will meet it too, in its turn
-                continue
-            if changes:
-                raise CheckpointError(f"the files of stage {node.name!r} have changed: {changes}")
-            found.append(node.share((Fingerprint, id(entries)), partial(Fingerprint, entries)))
-        self._files = found
+        is_resume = bool(self._saved_files)
+        self._files = [
+            cast(ListFiles, node.stage).check_files(
+                node.name, node.share, at_stop, self.config, saved, is_resume=is_resume
+            )
+            for node, saved in zip_longest(listings, self._saved_files)
+        ]
 
     def _describe_files(self) -> list[dict[str, Any] | None]:
         if self._files is None:
             return list(json_copy(self._saved_files))
-        return [None if files is None else files.now() for files in self._files]
+        described = {each: each and each() for each in set(self._files)}  # once for all parts
+        return [copy.copy(described[each]) for each in self._files]
 
 
 def fresh(stage: Stage, epoch: int, entropy: int) -> RunStart:
     """Return the start of a run that resumes nothing."""
     own = {each: kept for each in stage.walk() if (kept := each.entropy) is not None}
-    return RunStart(stage, PassConfig(epoch, entropy, entropy, own))
+    config = PassConfig(epoch, entropy, entropy, own, even_parts=endless_parts(stage))
+    return RunStart(stage, config)
 
 
 def resume(stage: Stage, saved: State) -> RunStart:
@@ -118,7 +108,9 @@ def resume(stage: Stage, saved: State) -> RunStart:
     entropy, *kept = (int(each, 16) for each in saved["entropy"])
     caches = [each for each in stage.walk() if each.entropy is not None]
     own = dict(zip(caches, kept, strict=True))
-    start = RunStart(stage, PassConfig(saved["epoch"], entropy, entropy, own), saved)
+    even_parts = endless_parts(stage, keeps_released_cut="even_parts" not in saved)
+    config = PassConfig(saved["epoch"], entropy, entropy, own, even_parts=even_parts)
+    start = RunStart(stage, config, saved)
     start.is_from_other_rank = is_from_other_rank
     return start
 

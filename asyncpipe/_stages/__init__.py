@@ -4,16 +4,13 @@ from .batching import Batch, Bucket, CostedBatch
 from .combining import Merge, Mix, Zip, chained
 from .files import (
     RETRIES,
-    AtStop,
-    Fingerprint,
     ListFiles,
     Read,
     ReadColumns,
     ReadInTurn,
     ShuffleRows,
-    changes_since,
     digest,
-    read_in_turn,
+    endless_parts,
 )
 from .mapping import Enumerate, Map
 from .messages import called
@@ -29,7 +26,6 @@ from .views import ShuffleView
 
 __all__ = [
     "RETRIES",
-    "AtStop",
     "Batch",
     "Bucket",
     "Cache",
@@ -37,7 +33,6 @@ __all__ = [
     "CostedBatch",
     "Enumerate",
     "Filter",
-    "Fingerprint",
     "FlatMap",
     "Interleave",
     "ListFiles",
@@ -59,11 +54,10 @@ __all__ = [
     "Zip",
     "called",
     "chained",
-    "changes_since",
     "digest",
+    "endless_parts",
     "in_parts",
     "new_entropy",
-    "read_in_turn",
     "rearranged",
     "refuse_to_shard",
     "sharded",

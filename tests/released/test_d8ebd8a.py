@@ -14,6 +14,8 @@ UNSEEDED = {
     *("unseeded permutation", "random_map", "flat_map of caches", "shuffle", "zip", "cache"),
     "unseeded parts",
 }
+# Its parts repeat without end and were uneven, so a fresh run cuts them anew. Its states must not.
+UNEVEN = {"dealt files for ever"}
 
 
 @pytest.fixture(autouse=True)
@@ -38,7 +40,7 @@ def test_a_stored_state_gives_the_rest_of_its_run(name):
     check_states(pipeline(name), RUNS[name])
 
 
-@pytest.mark.parametrize("name", [name for name in RUNS if name not in UNSEEDED])
+@pytest.mark.parametrize("name", [name for name in RUNS if name not in UNSEEDED | UNEVEN])
 def test_a_fresh_run_gives_the_same_items_for_the_same_seed(name):
     assert read(pipeline(name), epoch=1) == RUNS[name]["output"]
 

@@ -2,12 +2,17 @@
 
 import io
 import tarfile
+from itertools import islice
 
 import pytest
 
 from asyncpipe import read_lines, read_tar
 
-from .support import LINES, TEXT, read
+from .support import LINES, TEXT, read, state_after
+
+
+def for_ever(part):
+    return part.repeat()
 
 
 @pytest.mark.parametrize("ranks", [1, 3])
@@ -60,3 +65,30 @@ def test_any_server_gives_each_line_to_one_rank(serve, habits):
     pipe = read_lines(f"{server.url}/{{a,b,c}}.txt")
     found = [line for rank in range(3) for line in read(pipe.shard(3, rank, parts=3))]
     assert found == [*LINES, "b", "c"]
+
+
+def test_a_rank_asks_nothing_about_the_others_files_to_make_many_parts_even(serve):
+    server = serve({f"{n}.txt": b"%d\n" % n * 8 for n in range(18)})
+    pipe = read_lines([f"{server.url}/{n}.txt" for n in range(18)]).shard(4, 1, parts=4, each=for_ever)
+    assert set(read(pipe.take(36))) == set("45678")  # four and a half, as each counts as average
+    assert {(each.method, each.name) for each in server.requests} == {
+        ("GET", f"{n}.txt") for n in range(4, 9)
+    }
+
+
+@pytest.mark.parametrize("files", [3, 9])
+@pytest.mark.parametrize("starts_remote", [False, True])
+def test_an_even_cut_stays_when_the_files_move(serve, tmp_path, files, starts_remote):
+    contents = {f"{n}.txt": b"".join(b"%d\n" % n for _ in range(9 + 20 * n)) for n in range(files)}
+    for name, content in contents.items():
+        (tmp_path / name).write_bytes(content)
+    server = serve(contents)
+    first, second = (
+        read_lines(f"{place}/{{0..{files - 1}}}.txt").shard(2, 1, parts=2, each=for_ever).take(900)
+        for place in [tmp_path, server.url][:: -1 if starts_remote else 1]
+    )
+    items, state = state_after(first, 5)
+    with second.open(state=state) as run:
+        items += islice(run, 300)
+        state = run.state_dict()
+    assert items + read(second, state=state) == read(first)

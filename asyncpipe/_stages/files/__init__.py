@@ -1,21 +1,17 @@
 """The stages that list files, cut them into parts and read their records."""
 
-from .digest import digest
-from .fingerprint import Fingerprint, changes_since
-from .list_files import RETRIES, AtStop, ListFiles
-from .read_columns import ReadColumns, ShuffleRows
-from .read_records import Read, ReadInTurn, read_in_turn
+from .fingerprint import digest
+from .list_files import RETRIES, ListFiles, endless_parts
+from .read_columns import ReadColumns
+from .read_records import Read, ReadInTurn, ShuffleRows
 
 __all__ = [
     "RETRIES",
-    "AtStop",
-    "Fingerprint",
     "ListFiles",
     "Read",
     "ReadColumns",
     "ReadInTurn",
     "ShuffleRows",
-    "changes_since",
     "digest",
-    "read_in_turn",
+    "endless_parts",
 ]

@@ -1,22 +1,26 @@
-"""The stages behind the `read_*` functions."""
+"""The stages behind the `read_*` functions, and the one loop over a file's blocks."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from itertools import count, islice
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..._engine import (
     Chunks,
+    Indices,
     Items,
+    Order,
     Position,
     PositionLog,
     Stage,
     StageContext,
     StageInput,
     StageTraits,
+    derive_key,
+    permutation,
     position,
     stage_dataclass,
 )
@@ -25,18 +29,104 @@ from ..._waiting import Stopped
 from ..nesting import Interleave
 from ..sequences import SequenceSource
 from ..sources import PipelineBase
-from .list_files import ListFiles, Turn
+from .list_files import ListFiles, QueuedPiece
+from .pieces import RecordShare
 
 if TYPE_CHECKING:
-    from ..._formats import Format
-    from ..._storage import File
+    from ..._formats import Block, Blocks, Cursor, Format
+    from ..._storage import File, Storage
+
+
+class PieceReader(NamedTuple):
+    """All that it takes to read one piece of a file."""
+
+    format: Format
+    file: File
+    share: RecordShare | None
+    skips: bool
+
+    def blocks(
+        self, context: StageContext, cursor: Cursor | None, skip: Callable[[DataError], bool]
+    ) -> Generator[Block, None, None]:
+        """Yield the records from `cursor` on, and make any error the stage's failure.
+
+        If the reader skips bad input, that goes to `skip`, which says whether to go on.
+        """
+        from ..._storage import StoppedError
+
+        failure = None
+        try:
+            found = self._shared(cursor) if self.share else self.format.read(self.file, cursor)
+            with closing(found):
+                for block in found:
+                    context.check()
+                    if not isinstance(block, DataError):
+                        if block.records:
+                            yield block
+                    elif not self.skips:
+                        raise block
+                    elif not skip(block):
+                        failure = block  # which `context.skip` has made the stage's already
+                        break
+        except StoppedError:
+            raise Stopped from None
+        except Exception as error:
+            raise context.blame(error)  # noqa: B904
+        if failure is not None:
+            raise failure
+
+    def _shared(self, cursor: Cursor | None) -> Blocks:
+        """`Format.read`, with only the records of the share. A block may be left with none.
+
+        A cursor here has the format's own, how many of the file's records lie before that, and
+        as "record", which `ParquetColumns.after` moves, how many kept ones to pass over from there.
+        """
+        from ..._formats import Block, Columns
+
+        assert self.share is not None
+        cursor = cursor or {"within": None, "before": 0, "record": 0}
+        before, unwanted = cursor["before"], cursor["record"]
+        with closing(self.format.read(self.file, cursor["within"])) as blocks:
+            for block in blocks:
+                if isinstance(block, DataError):
+                    # All parts must fail, but only one should log and count what is skipped.
+                    if not self.skips or len(self.share.kept(before, 1)):
+                        yield block
+                    continue
+                records = block.records
+                columns = records[0] if isinstance(records[0], Columns) else None
+                size = len(records) if columns is None else columns.size
+                kept = self.share.kept(before, size)
+                passed = min(unwanted, len(kept))
+                if columns is None or passed == len(kept):
+                    records = [records[index] for index in kept[passed:].tolist()]
+                else:
+                    records = [columns.take(kept[passed:])]
+                yield Block(records, {"within": block.cursor, "before": before, "record": passed})
+                before, unwanted = before + size, unwanted - passed
+
+
+class PieceOpener:
+    """Makes a `PieceReader` for each piece of a pass, and has the next ones fetched meanwhile."""
+
+    def __init__(self, context: StageContext, stage: FileReader, storage: Storage) -> None:
+        self._format = stage.format
+        self._skips, self._storage = stage.skips, storage
+        self._unread: int = context.saved.get("unread", 0)  # the first piece that was not begun
+
+    def open(self, queued: QueuedPiece) -> PieceReader:
+        entry, span, share = queued.piece
+        # After a file that a resume opens again come some that it has finished.
+        upcoming = queued.upcoming[max(0, self._unread - queued.number - 1) :]
+        # Storage begins files ahead of time from their start, which a span has no use for.
+        whole = [each.entry for each in upcoming if each.span is None]
+        return PieceReader(self._format, self._storage.file(entry, whole, span), share, self._skips)
 
 
 @stage_dataclass
-class Read(Stage):
-    """The records of its input's files, one file after another."""
+class FileReader(Stage):
+    """The base of the stages that read the files of a `ListFiles`, which is their input."""
 
-    kind = "read"
     label: str
     format: Format
     skips: bool
@@ -51,96 +141,149 @@ class Read(Stage):
 
     @property
     def traits(self) -> StageTraits:
-        return StageTraits(is_source=True)
+        # A share that is empty in one pass may not be in the next, so a repeat must go on.
+        (files,) = self.inputs
+        return StageTraits(
+            is_source=True, sifts=isinstance(files, ListFiles) and files.turns_shares
+        )
 
-    def cut(self, parts: int, number: int) -> Stage:
-        listing = self.inputs[0]
-        assert isinstance(listing, ListFiles)
-        return replace(self, inputs=(listing.cut(parts, number, self.format),))
+    @property
+    def listing(self) -> ListFiles:
+        (files,) = self.inputs
+        assert isinstance(files, ListFiles)
+        return files
+
+    def cut(self, parts: int, number: int, *, in_pipeline: bool = False) -> Stage:
+        """Return the same stage for one part of its files."""
+        part = self.listing.cut(parts, number, in_pipeline=in_pipeline, format=self.format)
+        return replace(self, inputs=(part,))
+
+    @contextmanager
+    def opener(self, context: StageContext, lanes: int) -> Iterator[PieceOpener]:
+        """Connect to the files, for a pass that will have `lanes` of them open at once."""
+        reading = {"allowance": context.allowance, "lanes": lanes}
+        with self.listing.connect(context.at_stop, **reading) as storage:
+            yield PieceOpener(context, self, storage)
+
+
+class Read(FileReader):
+    """Gives the records of files, one file after another."""
+
+    kind = "read"
 
     async def start(self, context: StageContext) -> Chunks:
-        from ..._storage import StoppedError
-
         source, given = context.input(), context.first
         cursor, done = context.saved.get("cursor"), context.saved.get("done", 0)
-        # The file, the cursor of a block in it, and how many records from there are behind us.
+        # The piece, the cursor of a block in it, and how many records from there are behind us.
         log = PositionLog(given, (source.first, cursor, done))
 
         def locate(index: int) -> Position:
             since, (number, cursor, done) = log.at(index)
             return position(index, source.mark(number), cursor=cursor, done=done + since)
 
-        context.locate, failure = locate, None
-        with self._files(context, source) as files:
-            for number, file in enumerate(files, source.first):
-                try:
-                    with closing(self.format.read(file, cursor)) as blocks:
-                        for block in blocks:
-                            context.check()
-                            if not isinstance(block, DataError):
-                                records = block.records[done:] if done else block.records
-                                passed = len(block.records) - len(records)
-                                if records:
-                                    log.add(given, (number, block.cursor, passed))
-                                done, given = done - passed, given + len(records)
-                                yield records
-                            elif not self.skips:
-                                raise block
-                            elif not done and not context.skip(block, given):
-                                failure = block
-                                break
-                except StoppedError:
-                    raise Stopped from None
-                except Exception as error:
-                    raise context.blame(error, given)  # noqa: B904
-                if failure is not None:
-                    raise failure
+        def skip(error: DataError) -> bool:
+            return done > 0 or context.skip(error, given)  # or it was counted before the resume
+
+        context.locate = locate
+        with self._readers(context, source) as readers:
+            for number, reader in enumerate(readers, source.first):
+                with closing(reader.blocks(context, cursor, skip)) as blocks:
+                    for block in blocks:
+                        records = block.records[done:] if done else block.records
+                        passed = len(block.records) - len(records)
+                        if records:
+                            log.add(given, (number, block.cursor, passed))
+                        done, given = done - passed, given + len(records)
+                        yield records
                 cursor, done = None, 0
                 log.add(given, (number + 1, None, 0))
 
     @contextmanager
-    def _files(self, context: StageContext, source: StageInput) -> Iterator[Iterable[File]]:
-        if isinstance(listing := self.inputs[0], ListFiles):
-            with listing.storage(context.at_stop, allowance=context.allowance) as storage:
-                yield (turn.file(storage) for turn in source)
-        else:  # a lane of `ReadInTurn`, whose storage the file belongs to
+    def _readers(
+        self, context: StageContext, source: StageInput
+    ) -> Iterator[Iterable[PieceReader]]:
+        if isinstance(self.inputs[0], ListFiles):
+            with self.opener(context, lanes=1) as opener:
+                yield map(opener.open, source)
+        else:  # a lane of `ReadInTurn`, which has opened the piece
             yield source
 
 
 @stage_dataclass
-class ReadInTurn(Interleave):
-    """`Read`, with several files open at once."""
+class ReadInTurn(FileReader):
+    """Gives a record from each of `cycle_length` files in turn: an `interleave` of `Read`s."""
 
-    read: Read
+    kind = "interleave"
+    cycle_length: int
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Older pickles keep the format in a `Read`, beside the fields of an `interleave`.
+        if (read := state.pop("read", None)) is not None:
+            del state["fn"], state["block_length"]
+            state |= {"format": read.format, "skips": read.skips}
+        vars(self).update(state)
 
     @property
     def settings(self) -> dict[str, Any]:
-        return {**self.read.settings, "cycle_length": self.cycle_length}
+        return {**self.format.settings(), "cycle_length": self.cycle_length}
+
+    def start(self, context: StageContext) -> Items:
+        def lane(queued: QueuedPiece) -> PipelineBase:
+            piece = SequenceSource((), [opener.open(queued)])
+            return PipelineBase(Read((piece,), self.label, self.format, self.skips))
+
+        with self.opener(context, self.cycle_length) as opener:
+            yield from Interleave(self.inputs, lane, self.label, self.cycle_length, 1).start(
+                context
+            )
+
+
+@stage_dataclass
+class ShuffleRows(Stage):
+    """Permutes each window of `size` records of a reader."""
+
+    kind = "shuffle_rows"
+    size: int
+    seed: int | None
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"shuffle_rows": self.size, "seed": self.seed}
 
     @property
     def traits(self) -> StageTraits:
-        return StageTraits(is_source=True)
+        return StageTraits(order=Order.by_seeds(self.seed), seeds=(self.seed,))
 
-    def cut(self, parts: int, number: int) -> Stage:
-        read = replace(self.read, inputs=self.inputs).cut(parts, number)
-        return replace(self, inputs=read.inputs)
+    def cut(self, parts: int, number: int, *, in_pipeline: bool = False) -> Stage:
+        """Return the same stage for one part of its reader's files."""
+        (reader,) = self.inputs
+        assert isinstance(reader, FileReader)
+        return replace(self, inputs=(reader.cut(parts, number, in_pipeline=in_pipeline),))
 
     def start(self, context: StageContext) -> Items:
-        listing, unread = self.inputs[0], context.saved.get("unread", 0)
-        assert isinstance(listing, ListFiles)
+        source, key, size = context.input(), context.key(self.seed), self.size
+        context.locate = lambda index: position(index, source.mark(index - index % size))
+        records, (first, done) = iter(source), divmod(context.first, size)
 
-        def lane(turn: Turn) -> object:
-            # Among the files that a resume opens again are some that it has finished.
-            return self.fn(turn.file(storage, max(0, unread - turn.number - 1)))
+        def shuffled() -> Iterator[Any]:
+            return map(window.__getitem__, window_order(key, number, len(window))[done:].tolist())
 
-        reading = {"allowance": context.allowance, "lanes": self.cycle_length}
-        with listing.storage(context.at_stop, **reading) as storage:
-            yield from Interleave.start(replace(self, fn=lane), context)
+        for number in count(first):  # noqa: B007
+            window: list[Any] = []
+            try:
+                window.extend(islice(records, size))
+            except Exception as error:  # the records before a failing one are delivered first
+                context.flush_for(error)
+                yield from shuffled()
+                raise
+            yield from shuffled()
+            if len(window) < size:
+                return
+            done = 0
 
 
-def read_in_turn(read: Read, cycle_length: int) -> Stage:
-    return ReadInTurn(read.inputs, partial(_read_one, read), read.label, cycle_length, 1, read)
+def window_order(key: int, window: int, size: int) -> Indices:
+    """The order that `shuffle_rows` gives the rows of a window, by row and in batches alike."""
+    import numpy as np
 
-
-def _read_one(read: Read, file: File) -> PipelineBase:
-    return PipelineBase(replace(read, inputs=(SequenceSource((), [file]),)))
+    return permutation(derive_key(key, window), size)(np.arange(size, dtype=np.uint64))
