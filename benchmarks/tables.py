@@ -1,9 +1,12 @@
-"""Parquet as batches of columns."""
+"""Parquet: batches of columns, lists of tokens, and shuffled row groups."""
+
+from itertools import pairwise
 
 import numpy as np
 
 import asyncpipe
 
+from . import tokens
 from .harness import BEST_PEER, AtLeast, Rate
 
 BATCH = 4096
@@ -75,3 +78,47 @@ def with_its_threads(table):
 @table.peer("pyarrow, one thread")
 def in_one_thread(table):
     return with_pyarrow(table[0], use_threads=False)
+
+
+def write_documents(count, folder):
+    """Write the documents of the tokens workload as one column, as pyarrow does by default."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    documents = [each.astype(np.uint16) for each in tokens.make_documents(count, folder)]
+    if not (path := folder / f"tokens-{count}.parquet").exists():
+        pq.write_table(pa.table({"tokens": pa.array(documents, pa.list_(pa.uint16()))}), path)
+    return path, documents
+
+
+ragged = Rate(
+    "ragged",
+    "the tokens workload, from a Parquet column of lists of uint16; in tokens",
+    size=30_000_000,
+    prepare=write_documents,
+    check=lambda batches, written: tokens.check_rows(batches, written[1]),
+    target=AtLeast(0.9, of="pack on pyarrow by hand"),
+)
+
+
+async def packed(documents):
+    async with documents.pack(tokens.ROW).batch(tokens.BATCH).open() as batches:
+        return [tokens.summary(batch) async for batch in batches]
+
+
+@ragged.ours
+async def as_arrays(written):
+    return await packed(asyncpipe.read_parquet(written[0], arrays=True))
+
+
+@ragged.reference("pack on pyarrow by hand")
+async def sliced_by_hand(written):
+    import pyarrow.parquet as pq
+
+    def documents():
+        with pq.ParquetFile(written[0]) as file:
+            for batch in file.iter_batches(1024):
+                values, offsets = batch[0].values.to_numpy(), batch[0].offsets.to_numpy().tolist()
+                yield from (values[start:stop] for start, stop in pairwise(offsets))
+
+    return await packed(asyncpipe.source(documents))

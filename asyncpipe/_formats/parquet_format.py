@@ -7,6 +7,7 @@ numpy's values.
 import contextlib
 import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from itertools import repeat
 from typing import Any, ClassVar, NamedTuple
 from urllib.parse import unquote
@@ -22,7 +23,15 @@ from .parquet_file import (
     RowGroup,
     pyarrow_parquet,
 )
-from .parquet_values import BadValueError, Columns, as_column, as_list, columns_of, number_bytes
+from .parquet_values import (
+    BadValueError,
+    Columns,
+    as_column,
+    as_list,
+    as_list_of_arrays,
+    columns_of,
+    number_bytes,
+)
 
 # Each block costs some microseconds for each column, so a wide table gets larger ones.
 _BYTES_PER_COLUMN = 1024
@@ -51,9 +60,10 @@ class Parquet(Format):
     """Reads rows as dicts of Python values."""
 
     stored_name = "Parquet"
-    stored_options: ClassVar[tuple[str, ...]] = ("columns",)
+    stored_options: ClassVar[tuple[str, ...]] = ("columns", "arrays")
 
     columns: Any = None
+    arrays: bool | None = None  # never False, which would be written into every state
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -65,6 +75,7 @@ class Parquet(Format):
             if not columns or len(set(columns)) < len(columns):
                 raise ValueError(f"columns must not be empty or repeat itself, got {given!r}")
             self._set(columns=columns)
+        self._set(arrays=True if self.arrays else None)
         pyarrow_parquet()
 
     def read(self, file: File, cursor: Cursor | None = None) -> Blocks:
@@ -161,7 +172,7 @@ class Parquet(Format):
             yield row, outcome
 
     def _records(self, table: ParquetTable, rows: ArrowRows) -> list[Any]:
-        columns = columns_of(table, rows, as_list).values()
+        columns = columns_of(table, rows, as_list_of_arrays if self.arrays else as_list).values()
         values = zip(*columns, strict=True) if columns else repeat((), rows.size)
         return list(map(dict, map(zip, repeat(table.names), values)))
 
@@ -189,7 +200,9 @@ class ParquetColumns(Parquet):
         return [_DecodeSize(large - large % small, most_bytes, in_parallel=True), *steps]
 
     def _records(self, table: ParquetTable, rows: ArrowRows) -> list[Any]:
-        return [Columns(rows.size, columns_of(table, rows, as_column))]
+        arrays = bool(self.arrays)
+        columns = columns_of(table, rows, partial(as_column, arrays=arrays))
+        return [Columns(rows.size, columns, arrays)]
 
 
 def _is_marker(file: File, source: ParquetSource) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from datetime import UTC, datetime
 from functools import reduce
-from itertools import chain
+from itertools import chain, pairwise
 from operator import getitem
 from typing import TYPE_CHECKING, Any
 
@@ -53,6 +53,62 @@ def as_list(array: Any) -> list[Any]:
         array = array.dictionary_decode()
     values: list[Any] = array.to_pylist()
     return values
+
+
+def as_list_of_arrays(array: Any) -> list[Any]:
+    """`as_list`, but each list of numbers, at any depth, is a numpy array of its own."""
+    import numpy as np
+    from pyarrow import types
+
+    kind = array.type
+    if not _has_number_list(kind):
+        return as_list(array)
+    if number_bytes(kind) is not None:
+        values = _listed(as_column(array, arrays=True), arrays=True)
+    elif hasattr(kind, "storage_type"):
+        return as_list_of_arrays(array.storage)
+    elif types.is_struct(kind):
+        fields = zip(*map(as_list_of_arrays, array.flatten()), strict=True)
+        names = [field.name for field in kind]
+        values = [dict(zip(names, each, strict=True)) for each in fields]
+    else:
+        if types.is_fixed_size_list(kind):
+            offsets = np.arange(array.offset, array.offset + len(array) + 1) * kind.list_size
+        else:
+            offsets = array.offsets.to_numpy()
+        items = array.values[offsets[0] : offsets[-1]]
+        bounds = pairwise((offsets - offsets[0]).tolist())
+        if types.is_map(kind):
+            pairs = list(zip(*map(as_list_of_arrays, items.flatten()), strict=True))
+            values = [pairs[start:stop] for start, stop in bounds]
+        elif number_bytes(items.type) is None:
+            inner = as_list_of_arrays(items)
+            values = [inner[start:stop] for start, stop in bounds]
+        else:
+            numbers = as_column(items, arrays=True)
+            values = [_own_array(numbers[start:stop]) for start, stop in bounds]
+    if array.null_count:
+        for row in np.flatnonzero(array.is_null().to_numpy(zero_copy_only=False)).tolist():
+            values[row] = None
+    return values
+
+
+def _has_number_list(kind: Any) -> bool:
+    from pyarrow import types
+
+    kind = getattr(kind, "storage_type", kind)
+    if types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind):
+        return number_bytes(kind.value_type) is not None or _has_number_list(kind.value_type)
+    if types.is_map(kind):
+        return _has_number_list(kind.item_type)
+    return types.is_struct(kind) and any(_has_number_list(field.type) for field in kind)
+
+
+def _own_array(numbers: Any) -> Any:
+    """Copy a slice, since a view in a shuffle's buffer would keep its whole block alive."""
+    if type(numbers) is not _NullableArray:
+        return numbers.copy()
+    return numbers.tolist() if numbers.nulls.any() else numbers.values.copy()
 
 
 def _by_name(batch: Any) -> dict[str, Any]:
@@ -107,24 +163,27 @@ def _fault(error: Exception) -> str:
 class Columns:
     """Rows that are held as columns, and can be sliced, joined and put in another order.
 
-    Each column is a list, a numpy array, or a `_NullableArray`.
+    Each column is a list, a numpy array, or a `_NullableArray`. With `arrays`, the rows of an array
+    stay arrays where a batch must have a list of them.
     """
 
-    def __init__(self, size: int, by_name: dict[str, Any]) -> None:
-        self.size, self.by_name = size, by_name
+    def __init__(self, size: int, by_name: dict[str, Any], arrays: bool) -> None:
+        self.size, self.by_name, self.arrays = size, by_name, arrays
 
     @staticmethod
     def join(parts: Sequence[Columns]) -> Columns:
         """The parts must have the same names, but their types may differ."""
         if len(parts) == 1:
             return parts[0]
-        joined = {name: _join([each.by_name[name] for each in parts]) for name in parts[0].by_name}
-        return Columns(sum(each.size for each in parts), joined)
+        names, arrays = parts[0].by_name, parts[0].arrays
+        joined = {name: _join([each.by_name[name] for each in parts], arrays) for name in names}
+        return Columns(sum(each.size for each in parts), joined, arrays)
 
     def part(self, start: int, stop: int) -> Columns:
         if (size := min(stop, self.size) - start) == self.size:
             return self
-        return Columns(size, {name: each[start:stop] for name, each in self.by_name.items()})
+        by_name = {name: each[start:stop] for name, each in self.by_name.items()}
+        return Columns(size, by_name, self.arrays)
 
     def take(self, order: NDArray[Any]) -> Columns:
         has_lists = any(type(each) is list for each in self.by_name.values())
@@ -133,11 +192,11 @@ class Columns:
             name: list(map(each.__getitem__, indices)) if type(each) is list else each[order]
             for name, each in self.by_name.items()
         }
-        return Columns(len(order), taken)
+        return Columns(len(order), taken, self.arrays)
 
     def as_batch(self) -> dict[str, Any]:
         """Give lists and writable arrays. No rows may be given twice, as these can be views."""
-        return {name: _finished(each) for name, each in self.by_name.items()}
+        return {name: _finished(each, self.arrays) for name, each in self.by_name.items()}
 
 
 class _NullableArray:
@@ -176,17 +235,31 @@ def number_bytes(kind: Any) -> int | None:
     return max(int(kind.bit_width) // 8, 1) if is_number else None
 
 
-def as_column(array: Any) -> Any:
-    if number_bytes(array.type) is None:
-        return as_list(array)
+def as_column(array: Any, arrays: bool) -> Any:
+    """Return a column of `Columns`."""
+    if number_bytes(kind := array.type) is None:
+        return as_list_of_arrays(array) if arrays else as_list(array)
     levels, shape = [array := getattr(array, "storage", array)], [len(array)]
     while size := getattr(array.type, "list_size", 0):
         array = array.values.slice(array.offset * size, len(array) * size)
         levels.append(array := getattr(array, "storage", array))
         shape.append(size)
-    if any(level.null_count for level in levels):
-        return _with_nulls(levels, shape)
-    return _as_array(array).reshape(shape)
+    has_nulls = any(level.null_count for level in levels)
+    column = _with_nulls(levels, shape) if has_nulls else _as_array(array).reshape(shape)
+    is_tensor = getattr(kind, "extension_name", None) == "arrow.fixed_shape_tensor"
+    return _as_tensors(column, kind) if arrays and is_tensor else column
+
+
+def _as_tensors(column: Any, kind: Any) -> Any:
+    """Give flat rows the shape of an Arrow tensor type, whose axes may be stored in any order."""
+    import numpy as np
+
+    if type(column) is _NullableArray:
+        nulls = np.where(column.nulls > 1, np.int8(len(kind.shape) + 1), column.nulls)
+        return _NullableArray(_as_tensors(column.values, kind), _as_tensors(nulls, kind))
+    stored = column.reshape(len(column), *kind.shape)
+    axes = kind.permutation or range(len(kind.shape))
+    return np.ascontiguousarray(stored.transpose(0, *(axis + 1 for axis in axes)))
 
 
 def _as_array(array: Any) -> Any:
@@ -214,13 +287,13 @@ def _with_nulls(levels: list[Any], shape: list[int]) -> Any:
     return _NullableArray(filled.to_numpy(zero_copy_only=False).reshape(shape), nulls)
 
 
-def _join(parts: list[Any]) -> Any:
+def _join(parts: list[Any], arrays: bool) -> Any:
     import numpy as np
 
-    arrays = [each.values if type(each) is _NullableArray else each for each in parts]
-    if any(type(each) is list for each in arrays) or not _fit_one_array(arrays):
-        return list(chain.from_iterable(_listed(each) for each in parts))
-    values = np.concatenate(arrays)
+    plain = [each.values if type(each) is _NullableArray else each for each in parts]
+    if any(type(each) is list for each in plain) or not _fit_one_array(plain):
+        return list(chain.from_iterable(_listed(each, arrays) for each in parts))
+    values = np.concatenate(plain)
     if not any(type(each) is _NullableArray for each in parts):
         return values
     nulls = np.concatenate(
@@ -249,13 +322,25 @@ def _fit_one_array(arrays: list[NDArray[Any]]) -> bool:
     )
 
 
-def _listed(column: Any) -> list[Any]:
-    return column if type(column) is list else column.tolist()
+def _listed(column: Any, arrays: bool) -> list[Any]:
+    """Return the rows as Python values or, with `arrays`, each list of numbers as an array."""
+    if type(column) is list:
+        return column
+    is_nullable = type(column) is _NullableArray
+    values = column.values if is_nullable else column
+    if not arrays or values.ndim == 1:
+        return list(column.tolist())
+    return [
+        column[row : row + 1].tolist()[0]
+        if is_nullable and column.nulls[row].any()
+        else each.copy()
+        for row, each in enumerate(values)
+    ]
 
 
-def _finished(column: Any) -> Any:
+def _finished(column: Any, arrays: bool) -> Any:
     if type(column) is _NullableArray:
-        column = column.tolist() if column.nulls.any() else column.values
+        column = _listed(column, arrays) if column.nulls.any() else column.values
     if type(column) is list:
         return column
     is_small = getattr(column.base, "nbytes", 0) > _MOST_KEPT_ALIVE * column.nbytes

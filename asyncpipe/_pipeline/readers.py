@@ -160,12 +160,14 @@ def read_parquet(
     columns: Sequence[str] | None = None,
     batch_size: int | None = None,
     shuffle_rows: int | None = None,
+    arrays: bool = False,
     **options: Unpack[ReadOptions],
 ) -> Pipeline[dict[str, Any]]:
     """Give each row as a dict or, with `batch_size`, so many rows as a dict of columns.
 
     A folder stands for the data files under it. Only `columns` are read. `shuffle_rows=n` permutes
-    each `n` rows. `options` are those of `read_lines`. It needs the `parquet` extra.
+    each `n` rows. With `arrays`, each list of numbers is a numpy array. `options` are those of
+    `read_lines`. It needs the `parquet` extra.
     """
     from .._formats import Parquet, ParquetColumns
 
@@ -173,7 +175,8 @@ def read_parquet(
     shuffle_rows = _checks.optional_integer("shuffle_rows", shuffle_rows)
 
     make_format = ParquetColumns if batch_size else Parquet
-    read = _reader("read_parquet", patterns, make_format, {"columns": columns}, **options)
+    own = {"columns": columns, "arrays": arrays}
+    read = _reader("read_parquet", patterns, make_format, own, **options)
     files = replace(read.listing, folders=True)
     if batch_size:
         assert isinstance(read.format, ParquetColumns)

@@ -69,7 +69,9 @@ def test_any_server_gives_each_line_to_one_rank(serve, habits):
 
 def test_a_rank_asks_nothing_about_the_others_files_to_make_many_parts_even(serve):
     server = serve({f"{n}.txt": b"%d\n" % n * 8 for n in range(18)})
-    pipe = read_lines([f"{server.url}/{n}.txt" for n in range(18)]).shard(4, 1, parts=4, each=for_ever)
+    pipe = read_lines([f"{server.url}/{n}.txt" for n in range(18)]).shard(
+        4, 1, parts=4, each=for_ever
+    )
     assert set(read(pipe.take(36))) == set("45678")  # four and a half, as each counts as average
     assert {(each.method, each.name) for each in server.requests} == {
         ("GET", f"{n}.txt") for n in range(4, 9)
