@@ -372,6 +372,10 @@ class Pipeline(_stages.PipelineBase, Generic[T_co]):
         length: Callable[[T_co], float],
         boundaries: Iterable[float],
         size: int | Iterable[int],
+        *,
+        max_cost: float | None = None,
+        max_age: int | None = None,
+        drop_remainder: bool = False,
     ) -> Pipeline[Any]: ...
     @overload
     def bucket(
@@ -381,6 +385,9 @@ class Pipeline(_stages.PipelineBase, Generic[T_co]):
         size: int | Iterable[int],
         *,
         collate: Callable[[list[T_co]], U],
+        max_cost: float | None = None,
+        max_age: int | None = None,
+        drop_remainder: bool = False,
     ) -> Pipeline[U]: ...
     def bucket(
         self,
@@ -389,10 +396,16 @@ class Pipeline(_stages.PipelineBase, Generic[T_co]):
         size: int | Iterable[int],
         *,
         collate: Callable[[list[Any]], Any] = pad,
+        max_cost: float | None = None,
+        max_age: int | None = None,
+        drop_remainder: bool = False,
     ) -> Pipeline[Any]:
         """Batch items of similar `length(item)`. Each boundary is the least length of a bucket.
 
-        `size` may be a list, with one for each bucket, shortest first.
+        `size` may be a list, with one for each bucket, shortest first. With `max_cost`, a batch
+        ends before its count times its longest length would pass that. With `max_age`, a bucket
+        is sent once its oldest item has waited for so many inputs. `drop_remainder` drops what
+        the buckets hold when the input ends.
         """
         _checks.function("length", length)
         _checks.function("collate", collate)
@@ -400,7 +413,9 @@ class Pipeline(_stages.PipelineBase, Generic[T_co]):
         if any(low >= high for low, high in pairwise(edges)):
             raise ValueError(f"boundaries must ascend, got {boundaries!r}")
         sizes = checked_sizes(size, len(edges) + 1)
-        return Pipeline(_stages.Bucket((self._stage,), length, edges, sizes, collate))
+        max_cost = None if max_cost is None else checked_max_cost(length, max_cost)
+        limits = max_cost, _checks.optional_integer("max_age", max_age), bool(drop_remainder)
+        return Pipeline(_stages.Bucket((self._stage,), length, edges, sizes, collate, *limits))
 
     @overload
     def unbatch(self: Pipeline[list[U]]) -> Pipeline[U]: ...

@@ -13,6 +13,7 @@ from typing import Any
 
 from .._coordination import is_async
 from .._engine import (
+    NO_REPLAY,
     Chunks,
     FusedBatch,
     FusedCall,
@@ -21,6 +22,7 @@ from .._engine import (
     Placement,
     Position,
     PositionLog,
+    Replay,
     Stage,
     StageContext,
     StageInput,
@@ -31,6 +33,7 @@ from .._engine import (
 from .._waiting import now
 from .mapping import relay, step_after
 from .messages import called
+from .resuming import HeldInputs, check_caught_up
 
 Collate = Callable[[list[Any]], Any]
 
@@ -40,6 +43,7 @@ class Batch(Stage):
     """`batch`: collates every `size` items, or fewer once `max_wait` has passed."""
 
     kind = "batch"
+    works_on_parts = True
     size: int
     drop_remainder: bool
     collate: Collate
@@ -219,10 +223,14 @@ class Bucket(Stage):
     """`bucket`: sorts items by length into buckets, and collates each bucket when it is full."""
 
     kind = "bucket"
+    works_on_parts = True
     measure: Callable[[Any], Any]
     boundaries: tuple[float, ...]
     size: int | tuple[int, ...]
     collate: Collate
+    max_cost: float | None = None
+    max_age: int | None = None
+    drop_remainder: bool = False
 
     @property
     def name(self) -> str:
@@ -230,67 +238,115 @@ class Bucket(Stage):
 
     @property
     def settings(self) -> dict[str, Any]:
-        return {"boundaries": self.boundaries, "size": self.size}
+        options = {"max_cost": self.max_cost, "max_age": self.max_age}
+        given = {key: value for key, value in options.items() if value is not None}
+        dropping = {"drop_remainder": True} if self.drop_remainder else {}
+        return {"boundaries": self.boundaries, "size": self.size, **given, **dropping}
 
     @property
     def traits(self) -> StageTraits:
         return StageTraits(sifts=True)
 
     def start(self, context: StageContext) -> Items:
-        source = context.input()
-        buckets: list[list[Any]] = [[] for _ in range(len(self.boundaries) + 1)]
-        sizes = (self.size,) * len(buckets) if isinstance(self.size, int) else self.size
-        # Of its own items, a bucket holds those from this index on.
-        saved = context.saved.get("since", [0] * len(buckets))
-        firsts, unread = list(saved), source.first
-        log = PositionLog(context.first, tuple(saved))
-        batches = context.first
+        count = len(self.boundaries) + 1
+        sizes = (self.size,) * count if isinstance(self.size, int) else self.size
+        buckets = [_OpenBatch(size) for size in sizes]
+        # For each bucket, the index of its oldest item or, if it is empty, of the next input.
+        since = context.saved.get("since", [0] * count)
+        unread = noted = max(since)
+        owed = frozenset(unread - age for age in context.saved.get("ages", ()))
+        replay = Replay(unread, owed) if "ages" in context.saved else NO_REPLAY
+        source, given = context.input(replay=replay), context.first
+        items, measure = enumerate(source, source.first), self._measuring(context)
 
-        def locate(index: int) -> dict[str, Any]:
-            _, since = log.at(index)
-            return position(index, source.mark_oldest(sorted(since)), since=list(since))
+        for index, item in islice(items, unread - source.first):
+            if not replay.spares(index):
+                number, length = context.call(measure, item, index)
+                if index >= since[number]:
+                    buckets[number].add(index, item, length)
+        if source.count < unread:
+            check_caught_up(context, source, unread)
+            return
+        history = HeldInputs(given, unread, (index for each in buckets for index in each.indices))
+        log = PositionLog(given, tuple(since))
+
+        def locate(index: int) -> Position:
+            (_, since), (unread, held) = log.at(index), history.at(index)
+            oldest, ages = source.mark_oldest(sorted(since)), [unread - each for each in held]
+            return position(index, oldest, since=list(since), ages=ages)
 
         def emit(number: int) -> Any:
-            nonlocal batches
-            batch, buckets[number] = buckets[number], []
-            collated = context.call(self.collate, batch, firsts[number])
-            batches += 1
-            since = (
-                firsts[each] if buckets[each] else max(unread, saved[each])
-                for each in range(len(buckets))
-            )
-            log.add(batches, tuple(since))
+            nonlocal given, noted
+            batch, buckets[number] = buckets[number], _OpenBatch(sizes[number])
+            collated = context.call(self.collate, batch.items, batch.indices[0])
+            history.add(unread, range(noted, unread), batch.indices)
+            given, noted = given + 1, unread
+            log.add(given, tuple(each.indices[0] if each.indices else unread for each in buckets))
             return collated
 
         def flush() -> Items:
-            return (emit(number) for number in range(len(buckets)) if buckets[number])
+            kept = () if self.drop_remainder else range(count)
+            return (emit(number) for number in kept if buckets[number].items)
 
         context.locate = locate
-        items = enumerate(source, source.first)
+        max_cost, max_age = self.max_cost, self.max_age
         while True:
+            if max_age is not None:  # first, as a resume may find one due
+                for number, bucket in enumerate(buckets):
+                    if bucket.items and unread - bucket.indices[0] > max_age:
+                        yield emit(number)
             try:
                 index, item = next(items)
-                number = context.call(self._bucket_of(context), item, index)
+                number, length = context.call(measure, item, index)
             except StopIteration:
                 break
-            except Exception as error:
-                context.flush_for(error)
+            except Exception as error:  # the items before a failing one are delivered first
+                if not self.drop_remainder:
+                    context.flush_for(error)
                 yield from flush()
                 raise
-            unread = index + 1
-            if index >= saved[number]:
-                if not buckets[number]:
-                    firsts[number] = index
-                buckets[number].append(item)
-                if len(buckets[number]) == sizes[number]:
-                    yield emit(number)
+            if max_cost and buckets[number].cost_with(length) > max_cost:
+                yield emit(number)
+            bucket, unread = buckets[number], index + 1
+            bucket.add(index, item, length)
+            if len(bucket.items) >= bucket.size or (max_cost and bucket.cost_with(0) > max_cost):
+                yield emit(number)
         yield from flush()
 
-    def _bucket_of(self, context: StageContext) -> Callable[[Any], int]:
-        def bucket_of(item: Any) -> int:
+    def _measuring(self, context: StageContext) -> Callable[[Any], tuple[int, float]]:
+        """Return the function from an item to the number of its bucket, and its length."""
+
+        def measure(item: Any) -> tuple[int, float]:
             length = self.measure(item)
             if type(length) is CoroutineType:
                 length = context.await_on_loop(length)
-            return bisect.bisect(self.boundaries, length)
+            number = bisect.bisect(self.boundaries, length)
+            if self.max_cost is None:
+                return number, 0
+            if length > self.max_cost:
+                raise ValueError(
+                    f"an item of length {length} is above max_cost ({self.max_cost:.15g}) by itself"
+                )
+            return number, float(length)
 
-        return bucket_of
+        return measure
+
+
+class _OpenBatch:
+    """The items that wait in one bucket."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.items: list[Any] = []
+        self.indices: list[int] = []
+        self._longest = 0.0
+
+    def add(self, index: int, item: Any, length: float) -> None:
+        self.items.append(item)
+        self.indices.append(index)
+        if length > self._longest:
+            self._longest = length
+
+    def cost_with(self, length: float) -> float:
+        """What the padded batch would cost with one more item."""
+        return (len(self.items) + 1) * max(self._longest, length)

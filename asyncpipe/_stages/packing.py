@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import bisect
 import sys
-from collections import deque
 from collections.abc import Iterator, Mapping
 from dataclasses import field
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -24,7 +23,7 @@ from .._engine import (
 )
 from .._errors import CheckpointError, show
 from .messages import log_once
-from .resuming import check_caught_up
+from .resuming import HeldInputs, check_caught_up
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -42,6 +41,7 @@ class _Pack(Stage):
     """The base of the two ways to pack."""
 
     kind = "pack"
+    works_on_parts = True
     row_length: int
     value: Any
     keep: tuple[Any, ...] = field(default=(), kw_only=True)
@@ -125,8 +125,14 @@ class PackWhole(_Pack):
         owed = [unread - age for age in context.saved.get("ages", ())]
         replay = Replay(unread, frozenset(owed))
         source, rows = context.input(replay=replay), _RowBuilder(context, self)
-        history = _WindowHistory(source, context.first, unread, owed)
-        context.locate = history.locate
+        history = HeldInputs(context.first, unread, owed)
+
+        def locate(index: int) -> Position:
+            unread, held = history.at(index)
+            oldest = source.mark(held[0] if held else unread)
+            return position(index, oldest, unread=unread, ages=[unread - each for each in held])
+
+        context.locate = locate
         window = _WaitingItems(self.window, self._read(context, source, replay, rows), unread)
         window.fill()
         if window.failure is not None and not replay.owed <= window.held.keys():
@@ -212,30 +218,6 @@ class _WaitingItems:
     def _take(self, place: int) -> tuple[int, _Arrays]:
         index = -self._by_length.pop(place)[1]
         return index, self.held.pop(index)
-
-
-class _WindowHistory:
-    """Locates a `PackWhole`: which items waited after each row, kept as changes to save memory."""
-
-    def __init__(self, source: StageInput, index: int, unread: int, held: list[int]) -> None:
-        self._source = source
-        self._index = index
-        self._unread = unread
-        self._held = set(held)
-        self._changes: deque[tuple[int, list[int], list[int]]] = deque()
-
-    def add(self, unread: int, arrived: list[int], taken: list[int]) -> None:
-        self._changes.append((unread, arrived, taken))
-
-    def locate(self, index: int) -> Position:
-        while self._index < index:
-            self._unread, arrived, taken = self._changes.popleft()
-            self._held.update(arrived)
-            self._held.difference_update(taken)
-            self._index += 1
-        unread, held = self._unread, sorted(self._held)
-        oldest = self._source.mark(held[0] if held else unread)
-        return position(index, oldest, unread=unread, ages=[unread - each for each in held])
 
 
 class _KeptValue:

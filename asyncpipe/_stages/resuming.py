@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from .._engine import (
@@ -31,6 +31,29 @@ def check_caught_up(context: StageContext, source: StageInput, needed: int) -> N
     """Raise unless `source` has given so many items, or a drain has kept it from that."""
     if source.count < needed and not context.is_draining():
         raise context.blame(too_short(context, source.count, needed), source.count)
+
+
+class HeldInputs:
+    """Which inputs a stage held after each output. It keeps changes, as copies would be large."""
+
+    def __init__(self, index: int, unread: int, held: Iterable[int]) -> None:
+        self._index = index
+        self._unread = unread
+        self._held = set(held)
+        self._changes: deque[tuple[int, Iterable[int], Iterable[int]]] = deque()
+
+    def add(self, unread: int, arrived: Iterable[int], taken: Iterable[int]) -> None:
+        """Note the next output: which inputs have come since the last, and which it takes."""
+        self._changes.append((unread, arrived, taken))
+
+    def at(self, index: int) -> tuple[int, list[int]]:
+        """Return the next input after so many outputs, and those that were held, oldest first."""
+        while self._index < index:
+            self._unread, arrived, taken = self._changes.popleft()
+            self._held.update(arrived)
+            self._held.difference_update(taken)
+            self._index += 1
+        return self._unread, sorted(self._held)
 
 
 class SuccessiveInputs:
