@@ -113,6 +113,7 @@ class Stage(abc.ABC):
     kind: ClassVar[str]
     is_in_state: ClassVar[bool] = True  # if not, it may be added or removed before a resume
     lists_files: ClassVar[bool] = False  # if so, a state holds a fingerprint of the files
+    works_on_parts: ClassVar[bool] = False  # whether a copy for each part keeps its meaning
     depth = 1  # the most stages on a way from a source to here
 
     def __post_init__(self) -> None:
@@ -182,6 +183,10 @@ class Stage(abc.ABC):
         source = self.inputs[0].as_sequence() if self.traits.one_to_one else None
         return None if source is None else replace(self, inputs=(source,))
 
+    def for_part(self, inputs: tuple[Stage, ...]) -> Stage | None:
+        """Return its copy for one part of a later `shard(parts=)`, unless there can be none."""
+        return replace(self, inputs=inputs) if self.works_on_parts else None
+
     @property
     def why_indices_vary(self) -> str | None:
         """Why an item may not always have one and the same index, in words that follow "it"."""
@@ -191,6 +196,19 @@ class Stage(abc.ABC):
         if self.lists_files and traits.shards:
             return "gives one part of the files, whose indices depend on parts="
         return None
+
+    @property
+    def why_split_may_leak(self) -> str | None:
+        """Why a later `split` by index may hold out an item that is also trained on, likewise."""
+        if self.traits.shards or self.traits.parts:
+            return "takes a shard, whose indices depend on the ranks or the parts"
+        return None
+
+    @property
+    def shards_random_order(self) -> bool:
+        """Whether it takes a shard of items whose order a seed has decided."""
+        earlier = [each.traits for each in self.walk()] if self.traits.shards else []
+        return any(each.seeds and not each.counts for each in earlier)
 
     # What a state and a `Loader` ask. A `description` is the stage's entry in a state's "stages".
 

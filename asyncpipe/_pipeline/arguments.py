@@ -147,8 +147,8 @@ def checked_parts(parts: Any, count: int, remainder: str) -> int:
         raise ValueError("each needs parts: how many parts the input is cut into")
     if remainder != "keep":
         raise ValueError(
-            f"remainder={remainder!r} cannot go with parts. To give all ranks as many steps, end "
-            "each= in repeat(), and the pipeline in take(steps)"
+            f"remainder={remainder!r} cannot go with parts. To give all ranks as many steps, "
+            "repeat() each part, and end the pipeline in take(steps)"
         )
     if (parts := _checks.integer("parts", parts)) < count:
         raise ValueError(f"parts must be at least the count of {count}, got {parts}")

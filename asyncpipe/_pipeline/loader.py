@@ -17,6 +17,7 @@ from .._stages import new_entropy
 from .loader_state import LoadedState, LoaderStateFormat
 from .run import Run, RunOptions, known_length, length_from, not_open
 from .state import RunStart, fresh, resume
+from .state_changes import log_if_tied_to_ranks
 
 T_co = TypeVar("T_co", covariant=True)
 
@@ -53,6 +54,7 @@ class Loader(Generic[T_co]):
         self._last_state: dict[str, str] | None = None  # where that one was left
         self._is_named_late = False  # if so, the name is used up when that one reaches its end
         self._last_given = 0  # by the latest pass that was counted
+        self._was_saved = False
         self._warned: set[str] = set()
         self._pools = ProcessPools(keeps_warm=True)
         weakref.finalize(self, self._pools.close_soon).atexit = False
@@ -117,6 +119,9 @@ class Loader(Generic[T_co]):
     def state_dict(self) -> dict[str, str]:
         """Say where the loader is, in a flat dict of strings. Those of ranks merge with `|`."""
         own = self._own_state()
+        if not self._was_saved:
+            self._was_saved = True
+            log_if_tied_to_ranks(self._stage, is_loader=True)
         return _merged_with_other_ranks(own) if self._gathers else own
 
     def load_state_dict(self, state: Mapping[str, str]) -> None:

@@ -109,6 +109,8 @@ class LoaderStateFormat:
         merge = "save the state_dict() of every rank, and merge them with |"
         if "format" in given:
             cure = "a run's state is for open(state=...), and a Loader takes its own state_dict()"
+        elif change := self._change_of_stages(given):
+            cure = f"it is from another pipeline: {change}"
         elif self._has_parts:
             cure = f"{merge}. The number of parts cannot change"
         elif self._shard is not None and (obstacle := self._shard.obstacle) is not None:
@@ -118,6 +120,20 @@ class LoaderStateFormat:
         else:
             cure = "it is from another pipeline"
         raise CheckpointError(f"{lack}: {cure}")
+
+    def _change_of_stages(self, given: Mapping[str, str]) -> str | None:
+        """Name a stage that has come or gone after the shard, and so has changed the keys."""
+        shard, forms = self._shard, {str(key).partition("-")[0] for key in given}
+        if shard is None or self.keys[0].partition("-")[0] in forms:
+            return None
+        if shard.obstacle is not None and forms & {"all", "part"}:
+            return f"stage {shard.obstacle!r} is new"
+        if forms == {"shard"}:
+            names = {each.name for each in self.stage.walk()}
+            saved = _from_text(*next(iter(given.items())))["stages"]
+            gone = (each["name"] for each in reversed(saved) if each["name"] not in names)
+            return next((f"stage {name!r} is gone" for name in gone), "its stages were others")
+        return None
 
 
 def _as_text(state: State) -> str:

@@ -458,15 +458,15 @@ class Pipeline(_stages.PipelineBase, Generic[T_co]):
         To give all ranks as many items, `remainder="pad"` repeats a short rank's last item, and
         `"drop"` leaves out the last incomplete round.
 
-        With `parts`, a reader or a sequence is cut into so many, and only every `count`-th of them
-        is read. Each goes through the pipeline `each(part)`, and they give their items in turn.
-        `parts` is at least `count`, and takes no `remainder`.
+        With `parts`, every reader and sequence in the pipeline is cut into so many parts, and only
+        every `count`-th of them is read. Each part goes through a copy of the pipeline, and then
+        through `each(part)`, and they give their items in turn. `parts` is at least `count`, and
+        takes no `remainder`.
         """
         count, index = _checks.integer("count", count), _checks.integer("index", index, least=0)
         if index >= count:
             raise ValueError(f"index must be below the count of {count}, got {index}")
         _checks.one_of("remainder", remainder, ("keep", "pad", "drop"))
-        _stages.refuse_to_shard(self._stage)
         if parts is None and each is None:
             return Pipeline(_stages.sharded(self._stage, count, index, remainder))
         parts, through = checked_parts(parts, count, remainder), each or (lambda part: part)

@@ -27,6 +27,7 @@ from .._waiting import (
     time_slice,
 )
 from .state import RunStart
+from .state_changes import log_if_tied_to_ranks
 
 T_co = TypeVar("T_co", covariant=True)
 
@@ -59,6 +60,7 @@ class Run(Generic[T_co]):
 
     _burst: Iterable[T_co] = ()
     _streak = 0
+    _was_saved = False
 
     def __init__(
         self, stage: Stage, start: RunStart, options: RunOptions, pools: ProcessPools | None = None
@@ -160,6 +162,9 @@ class Run(Generic[T_co]):
                 f"cannot save a state: the output of stage {name!r} depends on timing, so a "
                 "resumed run could not repeat it"
             )
+        if not self._was_saved:
+            self._was_saved = True
+            log_if_tied_to_ranks(self._stage, is_loader=False)
         return self._start.save(self._engine.position())
 
     def drain(self) -> None:
@@ -250,7 +255,9 @@ def not_open() -> Any:
 def known_length(stage: Stage) -> int:
     if (length := stage.length) is not None and length != math.inf:
         return int(length)
-    while causes := [each for each in stage.inputs if each.length in _UNKNOWN]:
+    while not stage.traits.is_source and (
+        causes := [each for each in stage.inputs if each.length in _UNKNOWN]
+    ):
         stage = causes[0]
     raise TypeError(f"the pipeline has no known length, because of stage {stage.name!r}")
 

@@ -5,11 +5,14 @@ A final `batch` or `take` may have another size, and the last shard another coun
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from .._engine import Position, Stage
 from .._errors import CheckpointError
+
+logger = logging.getLogger("asyncpipe")
 
 Description = list[dict[str, Any]]  # a state's "stages"
 
@@ -66,6 +69,21 @@ def last_shard(stage: Stage) -> LastShard | None:
         if (before := last_shard(each)) is not None:
             return before._replace(obstacle=before.obstacle or later[-1].name)
     return None
+
+
+def log_if_tied_to_ranks(stage: Stage, is_loader: bool) -> None:
+    """Say now what would otherwise come out only at a resume, when it is too late."""
+    if (shard := last_shard(stage)) is None:
+        return
+    if shard.obstacle is not None:
+        logger.warning(
+            "this state will not resume on other ranks, because of stage %r: %s. If the ranks may "
+            "change, put shard(parts=) after that stage",
+            shard.obstacle,
+            _NO_OBSTACLE,
+        )
+    elif shard.stage.traits.parts and not is_loader:
+        logger.info("a run's state of parts will not resume on other ranks, but a Loader's does")
 
 
 def _obstacle(later: list[Stage], is_even: bool) -> str | None:

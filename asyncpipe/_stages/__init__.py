@@ -19,7 +19,7 @@ from .packing import PackInOrder, PackWhole
 from .repeating import Cache, Prefetch, Repeat, new_entropy
 from .selecting import Filter, sliced, split
 from .sequences import rearranged
-from .sharding import ShardInParts, in_parts, refuse_to_shard, sharded
+from .sharding import ShardInParts, in_parts, sharded
 from .shuffling import Shuffle
 from .sources import PipelineBase, stage_for, stage_in_chunks
 from .views import ShuffleView
@@ -59,7 +59,6 @@ __all__ = [
     "in_parts",
     "new_entropy",
     "rearranged",
-    "refuse_to_shard",
     "sharded",
     "sliced",
     "split",

@@ -40,6 +40,23 @@ def total_length(stages: tuple[Stage, ...]) -> float | None:
     return total
 
 
+def why_inputs_overlap(inputs: tuple[Stage, ...]) -> str | None:
+    """Say so if two of the inputs, or of the chains among them, give the same items."""
+    seen: set[object] = set()
+    unseen = list(inputs)
+    while unseen:
+        stage = unseen.pop()
+        is_reader = stage.traits.is_source and not stage.traits.seekable
+        if stage.inputs and (stage.traits.one_to_one or is_reader or isinstance(stage, Chain)):
+            unseen += stage.inputs
+            continue
+        origin = getattr(stage, "patterns", None) or id(getattr(stage, "data", stage))
+        if (key := (origin, repr(stage.settings))) in seen:
+            return "reads one source twice, and so has each item at two indices"
+        seen.add(key)
+    return None
+
+
 class Zip(Stage):
     """`zip`: tuples of an item from each input, until the shortest ends."""
 
@@ -61,6 +78,7 @@ class Chain(Stage):
     """`chain`: the items of each input, one input after another."""
 
     kind = "chain"
+    works_on_parts = True
     is_flat: bool = False  # it stands for chains that were nested too deep, so more may join it
 
     @property
@@ -70,6 +88,10 @@ class Chain(Stage):
     @property
     def traits(self) -> StageTraits:
         return StageTraits(Placement.ANYWHERE)
+
+    @property
+    def why_split_may_leak(self) -> str | None:
+        return why_inputs_overlap(self.inputs)
 
     def as_sequence(self) -> Stage | None:
         members = []
@@ -115,6 +137,7 @@ class Mix(Stage):
     """`mix`: takes each item from an input that is drawn at random, by weight."""
 
     kind = "mix"
+    works_on_parts = True
     weights: tuple[float, ...]
     seed: int | None
     stop: str
@@ -174,6 +197,7 @@ class Merge(Stage):
     """`merge`: reads all its inputs at once, and gives their items in order of arrival."""
 
     kind = "merge"
+    works_on_parts = True
 
     @property
     def length(self) -> float | None:

@@ -42,6 +42,7 @@ class Map(CallOptions, Stage):
     """
 
     kind = "map"
+    works_on_parts = True
     label: str
     is_random: bool = False
     seed: int | None = None

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import AsyncIterable, Callable, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from inspect import isasyncgenfunction
 from itertools import compress, count, islice
 from typing import Any, NamedTuple, Self
@@ -29,6 +29,7 @@ from .._engine import (
 )
 from .messages import called
 from .resuming import SparsePositions, check_caught_up
+from .sharding import NestedShards
 from .sources import IterableSource, PipelineBase, iterate, nest, stage_for
 
 Mark = Callable[[int], Position | None]
@@ -43,6 +44,7 @@ _AHEAD = 256  # items that a lane may make while it waits for its turn
 class _ExpandingStage(Stage):
     """The base of the stages that call `fn(item)`, and read the iterable or pipeline it returns."""
 
+    works_on_parts = True
     fn: Callable[[Any], Any]
     label: str | None  # if it has one, `fn` is ours, and drops nothing
 
@@ -54,7 +56,13 @@ class _ExpandingStage(Stage):
     def traits(self) -> StageTraits:
         return StageTraits(sifts=self.label is None)
 
+    @cached_property
+    def _nested_shards(self) -> NestedShards:
+        return NestedShards(self.name)
+
     def _check(self, context: StageContext, made: Any, item: Any, index: int) -> None:
+        if isinstance(made, PipelineBase):
+            self._nested_shards.check(made._stage)
         is_iterable = isinstance(made, Iterable | AsyncIterable | PipelineBase)
         if not is_iterable and not hasattr(made, "__getitem__"):
             error = TypeError(f"{self.kind} needs an iterable or a pipeline, got {made!r}")

@@ -6,7 +6,7 @@ import logging
 import math
 import os
 import random
-from dataclasses import field
+from dataclasses import field, replace
 from itertools import islice, takewhile
 from typing import Any
 
@@ -44,10 +44,11 @@ class Repeat(Stage):
 
     kind = "repeat"
     epochs: int | None
+    recuts: bool = False  # it is before a `shard(parts=)`, whose cut follows each pass's epoch
 
     @property
     def settings(self) -> dict[str, Any]:
-        return {"epochs": self.epochs}
+        return {"epochs": self.epochs, **({"recuts": True} if self.recuts else {})}
 
     @property
     def length(self) -> float | None:
@@ -68,6 +69,9 @@ class Repeat(Stage):
     def traits(self) -> StageTraits:
         return StageTraits(Placement.ANYWHERE)
 
+    def for_part(self, inputs: tuple[Stage, ...]) -> Stage:
+        return replace(self, inputs=inputs, recuts=True)
+
     @property
     def why_indices_vary(self) -> str | None:
         return None if self.epochs in (0, 1) else "gives each item at several indices"
@@ -87,7 +91,9 @@ class Repeat(Stage):
         for turn in range(passes.first, epochs):
             sifted = context.sifted() if self.epochs is None else 0
             passes.details = {"emptied": emptied} if emptied else {}
-            source = passes.open(turn, 0, epoch=context.config.epoch * epochs + turn)
+            epoch, cut_epoch = context.config.epoch * epochs + turn, context.config.cut_epoch
+            cut_epoch = cut_epoch * epochs + turn if self.recuts else cut_epoch
+            source = passes.open(turn, 0, epoch=epoch, cut_epoch=cut_epoch)
             async for chunk in source:
                 yield chunk
             passes.close(source)
@@ -163,6 +169,7 @@ class Prefetch(Stage):
     """`prefetch`: has its input work ahead, and keeps `size` items ready."""
 
     kind = "prefetch"
+    works_on_parts = True
     is_in_state = False
     size: int
 

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import hashlib
+import logging
 import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from inspect import isawaitable
 from itertools import accumulate, islice, pairwise
 from types import CoroutineType
@@ -29,10 +30,12 @@ from .._engine import (
     stage_dataclass,
 )
 from .._errors import Failure
-from .messages import called
+from .messages import as_written, called
 from .resuming import SparsePositions
 from .sequences import beneath, rearranged
 from .views import SliceView, SplitView
+
+logger = logging.getLogger("asyncpipe")
 
 _PLAIN = frozenset([bool, int, str, type(None)])  # quicker to rule out than `isawaitable` does
 
@@ -44,6 +47,7 @@ class Filter(Stage):
     """`filter` with a plain function, in the thread of its neighbours."""
 
     kind = "filter"
+    works_on_parts = True
     fn: Callable[[Any], Any]
 
     @property
@@ -176,6 +180,9 @@ class Split(Stage):
     def traits(self) -> StageTraits:
         return StageTraits(sifts=self.key is not None)
 
+    def for_part(self, inputs: tuple[Stage, ...]) -> Stage | None:
+        return None if self.key is None else replace(self, inputs=inputs)
+
     def start(self, context: StageContext) -> Items:
         source, key = context.input(), self.key
         low, high = self.portion.bounds(_RESOLUTION)
@@ -224,20 +231,33 @@ def split(
     if key is not None:
         return [Split((stage,), portion, key) for portion in portions]
     _refuse_moving_indices(stage)
+    _warn_of_leak(stage)
     return [rearranged(stage, each) or Split((stage,), each, None) for each in portions]
 
 
 def _refuse_moving_indices(stage: Stage) -> None:
     moved = {draw for draw, _ in sifted_draws(stage)}
-    for each in stage.walk():
+    for each, name in as_written(stage):
         cause = each.why_indices_vary
         if cause is None and each in moved:
             cause = "draws what decides the items that a later stage keeps"
         if cause is not None:
             raise ValueError(
-                f"cannot split after stage {each.name!r}: it {cause}, so an item would turn up in "
+                f"cannot split after stage {name!r}: it {cause}, so an item would turn up in "
                 "several parts. Split before it, or by key="
             )
+
+
+def _warn_of_leak(stage: Stage) -> None:
+    for each in stage.walk():
+        if (cause := each.why_split_may_leak) is not None:
+            logger.warning(
+                "this split may hold out items that are also trained on: stage %r %s. Split "
+                "before that, or by key=",
+                each.name,
+                cause,
+            )
+            return
 
 
 def sifted_draws(stage: Stage) -> Iterator[tuple[Stage, Stage]]:

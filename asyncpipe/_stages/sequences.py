@@ -94,6 +94,11 @@ class _IndexedStage(Stage):
                 )
         return None
 
+    @property
+    def shards_random_order(self) -> bool:
+        shuffles = (n for n, view in enumerate(self.views) if isinstance(view, ShuffleView))
+        return bool(shards_of(self.views[next(shuffles, len(self.views)) :]))
+
     def shares_in(self, description: dict[str, Any]) -> list[dict[str, Any]]:
         views = description.get("then", ())
         return [view[ShardView.key] for view in views if ShardView.key in view]
@@ -246,6 +251,7 @@ def _picks_of(context: StageContext, views: tuple[SequenceView, ...], length: in
     steps, views = [], rebased(views, context.saved)
     for number, view in enumerate(views):
         origin = partial(context.origin, epoch=_epoch_before(context, views[number:]))
+        view = view.for_cut(context.config.cut_epoch, length)
         steps.append(view.bind(origin, views[:number], length))
         length = view.length(length)
 

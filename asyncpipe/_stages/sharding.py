@@ -25,9 +25,10 @@ from .._engine import (
     stage_dataclass,
 )
 from .combining import total_length
+from .messages import as_written
 from .selecting import sifted_draws
 from .sequences import beneath, rearranged
-from .views import PartView, ShardView, base_of, length_through, rebased, shards_of
+from .views import EndlessPartView, PartView, ShardView, base_of, length_through, rebased, shards_of
 
 logger = logging.getLogger("asyncpipe")
 
@@ -101,17 +102,18 @@ class Shard(Stage):
 
 
 def sharded(stage: Stage, count: int, index: int, remainder: str) -> Stage:
+    refuse_to_shard(stage)
     _warn_of_overlap(stage)
     share = ShardView(count, index, remainder)
     return beneath(stage, share) or Shard((stage,), share)
 
 
 def refuse_to_shard(stage: Stage) -> None:
-    for each in stage.walk():
+    for each, name in as_written(stage):
         if (order := each.traits.order) is not Order.FIXED:
             cause = "depends on timing" if order is Order.TIMING else "has no seed"
             raise ValueError(
-                f"cannot shard after stage {each.name!r}: its order {cause}, so the ranks would "
+                f"cannot shard after stage {name!r}: its order {cause}, so the ranks would "
                 "overlap. Shard before it, or give every rank the same order with seed="
             )
 
@@ -216,15 +218,17 @@ def _advanced(counts: list[int], live: tuple[int, ...], taken: int) -> list[int]
 class _FileReader(Protocol):
     """A stage that reads files, and can read one part of them."""
 
-    def cut(self, parts: int, number: int) -> Stage:
+    def cut(self, parts: int, number: int, *, in_pipeline: bool = False) -> Stage:
         """Return the same stage for one part of its files."""
 
 
 def in_parts(
     stage: Stage, parts: int, count: int, index: int, each: Callable[[Stage], Stage]
 ) -> Stage:
-    own = [_part_of(stage, parts, number) for number in range(index, parts, count)]
-    inputs = tuple(map(each, own))
+    """Make a rank's parts of `stage`, send each through `each`, and read them in turn."""
+    inputs = tuple(each(_part_of(stage, parts, number)) for number in range(index, parts, count))
+    if parts > 1:
+        _warn_of_uncut_source(inputs[0])
     if parts % count and index == 0:
         logger.warning(
             "%d ranks do not divide parts=%d, so some parts advance faster than others",
@@ -234,16 +238,83 @@ def in_parts(
     return ShardInParts(inputs, parts, count, index)
 
 
-def _part_of(stage: Stage, parts: int, number: int) -> Stage:
-    """Return the stage that gives one part of the items of a reader or a sequence."""
+def _part_of(
+    stage: Stage, parts: int, number: int, in_pipeline: bool = False, is_endless: bool = False
+) -> Stage:
+    """Return `stage` over one part of every reader and sequence in it.
+
+    `in_pipeline` says that other stages lie between it and the shard, and `is_endless` that one of
+    those repeats for ever.
+    """
     if isinstance(stage, _FileReader):
-        return stage.cut(parts, number)
-    if (part := rearranged(stage, PartView(parts, number))) is None:
+        refuse_to_shard(stage)
+        return stage.cut(parts, number, in_pipeline=in_pipeline)
+    view = (EndlessPartView if is_endless else PartView)(parts, number)
+    if (part := rearranged(stage, view)) is not None:
+        refuse_to_shard(stage)
+        if in_pipeline and any(each.rank_share for each in stage.walk()):
+            raise _cannot_follow("shard")
+        if (length := stage.length or 0) < parts:
+            raise ValueError(f"parts={parts} is too many: the source allows {int(length)} parts")
+        return part
+    if not stage.inputs:
         raise ValueError(
-            f"shard(parts=) must follow a reader or a sequence source, and here follows stage "
-            f"{stage.name!r}: put the stages between them in each=, as in "
-            "shard(..., each=lambda part: part.filter(is_good).map(decode))"
+            f"shard(parts=) cannot cut stage {stage.name!r}, which can only be read from its "
+            "start: read files or a sequence, or leave out parts= to have every rank read all of it"
         )
-    if (length := stage.length or 0) < parts:
-        raise ValueError(f"parts={parts} is too many: the source allows {int(length)} parts")
-    return part
+    if stage.for_part(stage.inputs) is None:
+        raise _cannot_follow(stage.name)
+    inputs = []
+    for each in stage.inputs:
+        inputs.append(_part_of(each, parts, number, True, is_endless or stage.repeats_forever))
+    return stage.for_part(tuple(inputs)) or stage
+
+
+def _cannot_follow(name: str) -> ValueError:
+    return ValueError(
+        f"shard(parts=) cannot follow stage {name!r}, which would mean something else on a part "
+        "than on the whole: put it after the shard or, to have it work on each part, in each="
+        + ". A split by key= may stay where it is"
+        * (name == "split")
+    )
+
+
+def _warn_of_uncut_source(part: Stage) -> None:
+    unseen = [part]
+    while unseen:
+        if (stage := unseen.pop()).traits.shards:
+            continue
+        if not stage.inputs:
+            logger.warning(
+                "each= brings in a source that is not cut, so every part and rank gets all of it. "
+                "Put the shard after the whole pipeline, as in "
+                "mix([a, b]).shard(ranks, rank, parts=n)"
+            )
+            return
+        unseen += stage.inputs
+
+
+class NestedShards:
+    """Watches the pipelines that a stage makes for its items, for shards that do not add up.
+
+    Each such pipeline has randomness of its own, whatever its seeds. So two of them that take
+    different shards of "the same" shuffle overlap, and miss items.
+    """
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._indices: dict[int, int] | None = {}  # by count, until it has warned
+
+    def check(self, pipeline: Stage) -> None:
+        for stage in pipeline.walk():
+            if (indices := self._indices) is None or not stage.shards_random_order:
+                continue
+            count, index = stage.traits.shards[-1]
+            if indices.setdefault(count, index) != index:
+                self._indices = None
+                logger.warning(
+                    "the shards that stage %r opens overlap and miss items: each pipeline that it "
+                    "opens is shuffled in another order, even with a seed. Shard before the "
+                    "shuffle, or use shard(parts=, each=)",
+                    self._name,
+                )

@@ -32,6 +32,7 @@ class Shuffle(Stage):
     """Fills a buffer of `size` items, then gives a random one and replaces it, again and again."""
 
     kind = "shuffle"
+    works_on_parts = True
     size: int
     seed: int | None
 

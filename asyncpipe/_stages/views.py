@@ -35,6 +35,10 @@ class SequenceView(abc.ABC):
     def length(self, length: int) -> int:
         return length
 
+    def for_cut(self, epoch: int, length: int) -> SequenceView:
+        """Return the view as it is in the cut of that epoch, of `length` inputs."""
+        return self
+
     @property
     def settings(self) -> dict[str, Any]:
         return {self.key: asdict(self)}
@@ -129,6 +133,19 @@ class PartView(SequenceView):
 
     def bind(self, origin: Origin, earlier: tuple[SequenceView, ...], length: int) -> Lookup:
         return lambda indices: indices * self.count + self.index
+
+
+@dataclass(frozen=True)
+class EndlessPartView(PartView):
+    """A part that is cut anew for each pass, and is dealt on from where the last pass ended.
+
+    Otherwise the parts with one item less would go round sooner, and their items weigh more.
+    """
+
+    key = "endless_part"
+
+    def for_cut(self, epoch: int, length: int) -> SequenceView:
+        return PartView(self.count, (self.index - epoch * length) % self.count)
 
 
 @dataclass(frozen=True)

@@ -98,7 +98,6 @@ def test_parts_follow_a_split():
         (lambda s: s.shard(2, 0, parts=2, remainder="pad"), ValueError, r"repeat.*take\(steps\)"),
         (lambda s: s.shard(2, 0, each=lambda part: part), ValueError, "each needs parts"),
         (lambda s: s.shard(2, 0, parts=2, each=list), TypeError, "each returns must be pipelines"),
-        (lambda s: s.filter(bool).shard(2, 0, parts=2), ValueError, "'filter.bool.'.*in each="),
         (lambda s: s.shuffle().shard(2, 0, parts=2), ValueError, "has no seed"),
         (lambda s: s.shard(2, 1, parts=12), ValueError, "allows 10 parts"),
     ],
