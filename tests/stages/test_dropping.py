@@ -46,7 +46,7 @@ def test_notes_stay_few_and_states_exact(earlier, dropping, monkeypatch):
 
     def measure_and_look_up(log, index):
         logs.add(log)
-        longest[0] = max(longest[0], *(len(each._entries) for each in logs))
+        longest[0] = max(longest[0], *(len(each._notes) for each in logs))
         return at(log, index)
 
     monkeypatch.setattr(PositionLog, "at", measure_and_look_up)
