@@ -4,43 +4,59 @@ Importing them is slow, so one job on two ranks and one on a single rank make al
 """
 
 import json
+import re
 from collections import Counter
 
 import pytest
 
-from .torchrun import torchrun
+from .torchrun import ROOT, torchrun
 
 TRAINERS = ["lightning", "transformers", "accelerate"]
 each_trainer = pytest.mark.parametrize("trainer", TRAINERS)
 
-# A run is (trainer, pipeline, whether it merges the ranks' states, checkpoint), under its folder's
-# name. It has three epochs of four batches, and saves after each.
+# By its folder's name, a run is the arguments of `trainer_rank.train`. It has three epochs, mostly
+# of four batches, and saves after each step. A "stream" has `epoch_length`.
 ON_TWO, ON_ONE = {}, {}
-STEPS = 1, 3, 4, 6, 11
+EXACT = []  # a run, a resume of it, and how many batches came before that
 
 
-def plan(runs, name, trainer, pipeline, steps, merges=True):
-    runs[name] = trainer, pipeline, merges, None
-    for step in steps:
-        runs[f"{name}-{step}"] = trainer, pipeline, merges, f"{name}/step={step}"
+def plan(runs, name, trainer, pipeline, checkpoints, is_exact=True, **options):
+    runs[name] = {"trainer": trainer, "pipeline": pipeline, **options}
+    for checkpoint in checkpoints:
+        step, done = checkpoint if isinstance(checkpoint, tuple) else (checkpoint, None)
+        runs[f"{name}-{step}"] = {**runs[name], "checkpoint": f"{name}/step={step}"}
+        if is_exact:
+            EXACT.append((name, step, done or int(str(step).removesuffix("-end"))))
 
 
 for trainer in TRAINERS:
-    plan(ON_ONE, trainer, trainer, "plain", STEPS)
-    plan(ON_TWO, f"{trainer}-merged", trainer, "in_parts", [6, 8])
-    plan(ON_TWO, f"{trainer}-plain", trainer, "plain", [6], merges=False)
-    plan(ON_TWO, f"{trainer}-unmerged", trainer, "in_parts", [6], merges=False)
-    ON_ONE[f"{trainer}-fewer"] = trainer, "in_parts", True, f"{trainer}-merged/step=10"
-plan(ON_ONE, "ends", "lightning", "plain", ["4-end", "8-end"])
-plan(ON_ONE, "validating", "validation", "plain", [2, 4, "4-end", "6-end"])
-plan(ON_ONE, "max_steps", "max_steps", "plain", [4, 6])
-plan(ON_ONE, "unsized", "lightning", "no_length", [6])
-plan(ON_ONE, "accumulating", "accumulation", "plain", [2, 3])
+    ends = ["4-end", "8-end"] if trainer == "lightning" else []
+    plan(ON_ONE, trainer, trainer, "plain", [1, 3, 4, 6, 11, *ends])
+    plan(ON_TWO, f"{trainer}-stream", trainer, "stream", [6, 8, *ends])
+    plan(ON_TWO, f"{trainer}-plain", trainer, "plain", [6], gathers=False)
+    gathers_anyway = trainer == "transformers"
+    plan(ON_TWO, f"{trainer}-ungathered", trainer, "stream", [6], gathers_anyway, gathers=False)
+    ON_ONE[f"{trainer}-fewer"] = {
+        **ON_TWO[f"{trainer}-stream"],
+        "checkpoint": f"{trainer}-stream/step=10",
+    }
+plan(ON_ONE, "validating", "lightning", "plain", [2, 4, "4-end", "6-end"], validates=True)
+plan(ON_ONE, "validating-stream", "lightning", "stream", [4, "4-end", "6-end"], validates=True)
+plan(ON_ONE, "max_steps", "lightning", "plain", [4, 6], max_steps=12)
+plan(ON_ONE, "estimating", "lightning", "plain", [2, 4, 6, "4-end"], estimates=True)
+plan(ON_ONE, "estimating-stream", "lightning", "stream", [2, 4, 6, "4-end"], estimates=True)
+plan(ON_ONE, "pair", "lightning", "pair", [*range(1, 24), "8-end"])
+plan(ON_ONE, "bare", "lightning", "plain", [3, 4, 6, "4-end"], is_bare=True)
+plan(ON_ONE, "bare-stream", "lightning", "stream", ["4-end"], is_exact=False, is_bare=True)
+plan(ON_ONE, "unsized", "lightning", "no_length", [6], is_exact=False)
+for trainer in "transformers", "accelerate":
+    plan(ON_TWO, f"{trainer}-seven", trainer, "seven", [(2, 6), (3, 7)], batches_a_step=3)
+plan(ON_TWO, "uneven", "transformers", "uneven", [])
 
 
 @pytest.fixture(scope="module")
-def seen(tmp_path_factory):
-    """By the name of a run, what each rank saw."""
+def results(tmp_path_factory):
+    """By the name of a run, what each rank noted."""
     folder, found = tmp_path_factory.mktemp("trainers"), {}
     for ranks, runs in (2, ON_TWO), (1, ON_ONE):
         (folder / "plan.json").write_text(json.dumps(runs))
@@ -52,15 +68,27 @@ def seen(tmp_path_factory):
     return found
 
 
+@pytest.fixture
+def seen(results):
+    """By the name of a run, the numbers in each batch of each rank."""
+    return {name: [own.get("batches") for own in ranks] for name, ranks in results.items()}
+
+
 def numbers(batches):
     return [number for batch in batches for number in batch]
 
 
-def test_the_page_runs(seen):
-    assert seen["page"] == [[45, "checkpoint/custom_checkpoint_0.pkl"]]
+def test_the_page_runs_without_a_warning(results):
+    saved = ["checkpoint/custom_checkpoint_0.pkl", "output/checkpoint-45"]
+    assert results["page"] == [{"steps": 45, "saved": saved, "warnings": []}]
 
 
-@pytest.mark.parametrize("name", [*TRAINERS, "validating", "unsized", "accumulating"])
+def test_no_page_or_example_patches_a_loader_or_overrides_a_private_method():
+    for page in ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("docs/examples/*.py"):
+        assert not re.findall(r"super\(\)\._[a-z]\w*|\.(?:load_)?state_dict = ", page.read_text())
+
+
+@pytest.mark.parametrize("name", [*TRAINERS, "validating", "unsized", "estimating", "bare"])
 def test_each_epoch_has_all_items_in_another_order(seen, name):
     (batches,) = seen[name]
     epochs = [tuple(numbers(batches[start : start + 4])) for start in range(0, len(batches), 4)]
@@ -69,53 +97,69 @@ def test_each_epoch_has_all_items_in_another_order(seen, name):
 
 
 @each_trainer
-def test_a_resume_gives_the_batches_of_an_unbroken_run(seen, trainer):
-    for step in STEPS:
-        assert seen[f"{trainer}-{step}"] == [seen[trainer][0][step:]], step
+def test_the_epochs_of_a_stream_go_on_from_each_other(seen, trainer):
+    first, second = seen[f"{trainer}-stream"]
+    assert len(first) == len(second) == 12
+    assert len({*numbers(first[:10]), *numbers(second[:10])}) == 40
 
 
-def test_so_does_one_from_the_end_of_an_epoch_under_lightning(seen):
-    for step in 4, 8:
-        assert seen[f"ends-{step}-end"] == [seen["ends"][0][step:]]
+@pytest.mark.parametrize(("name", "step", "done"), EXACT)
+def test_a_resume_gives_the_batches_and_the_model_of_an_unbroken_run(results, name, step, done):
+    for whole, resumed in zip(results[name], results[f"{name}-{step}"], strict=True):
+        assert (whole["error"], resumed["error"]) == (None, None)
+        assert whole["warnings"] == resumed["warnings"] == []
+        assert resumed["batches"] == whole["batches"][done:] != []
+        assert resumed["weights"] == whole["weights"]
 
 
-@pytest.mark.parametrize(("saved", "step"), [(2, 2), (4, 4), ("4-end", 4), ("6-end", 6)])
-def test_so_does_one_from_before_or_after_a_validation(seen, saved, step):
-    assert seen[f"validating-{saved}"] == [seen["validating"][0][step:]]
+def test_a_pair_has_all_of_the_long_pipeline_in_each_epoch_and_cycles_the_short_one(seen):
+    (batches,) = seen["pair"]
+    assert len(batches) == 24
+    for epoch in batches[:8], batches[8:16], batches[16:]:
+        assert sorted(numbers(batch[:2] for batch in epoch)) == list(range(16))
+        assert sorted(numbers(batch[2:] for batch in epoch[3:6])) == list(range(6))
 
 
-@pytest.mark.parametrize("step", [4, 6])
-def test_so_does_one_under_lightnings_max_steps(seen, step):
-    assert seen[f"max_steps-{step}"] == [seen["lightning"][0][step:]]
-
-
-def test_lightning_loses_the_batch_that_it_read_ahead_of_a_loader_without_a_length(seen):
+def test_a_warning_names_epoch_length_where_lightning_loses_a_batch(results, seen):
     assert seen["unsized-6"] == [seen["unsized"][0][7:]]
+    for name in "unsized", "unsized-6":
+        (warning,) = results[name][0]["warnings"]
+        assert "loses that batch" in warning
+        assert "epoch_length" in warning
 
 
-def test_the_hugging_face_trainer_resumes_while_it_accumulates_gradients(seen):
-    for step, done in (2, 4), (3, 7):
-        assert seen[f"accumulating-{step}"] == [seen["accumulating"][0][done:]]
+def test_a_stream_whose_state_lightning_leaves_unused_says_so(results):
+    (warning,) = results["bare-stream-4-end"][0]["warnings"]
+    assert "LightningDataModule" in warning
+
+
+@pytest.mark.parametrize("trainer", ["transformers", "accelerate"])
+def test_the_last_batches_of_an_epoch_are_stepped_when_gradients_accumulate(results, trainer):
+    first, second = results[f"{trainer}-seven"]
+    assert first["steps"] == second["steps"] == [3, 6, 7, 10, 13, 14, 17, 20, 21]
+    assert first["weights"] == second["weights"]
 
 
 @each_trainer
-@pytest.mark.parametrize(("kind", "step"), [("merged", 6), ("merged", 8), ("plain", 6)])
-def test_two_ranks_resume(seen, trainer, kind, step):
-    first, second = seen[f"{trainer}-{kind}"]
-    assert len(first) == len(second) == 12
-    assert set(numbers(first[:4])).isdisjoint(numbers(second[:4]))
-    assert seen[f"{trainer}-{kind}-{step}"] == [first[step:], second[step:]]
+def test_two_ranks_have_other_items(seen, trainer):
+    first, second = seen[f"{trainer}-plain"]
+    assert sorted(numbers(first[:4] + second[:4])) == list(range(16))
 
 
 @each_trainer
 def test_one_rank_goes_on_with_the_parts_of_two(seen, trainer):
     (batches,) = seen[f"{trainer}-fewer"]
-    next_of_each = [own[10] for own in seen[f"{trainer}-merged"]]
+    next_of_each = [own[10] for own in seen[f"{trainer}-stream"]]
     assert Counter(numbers(batches)) == Counter(numbers(next_of_each))
 
 
-@each_trainer
-def test_rank_0s_state_alone_is_an_error_for_parts(seen, trainer):
-    for error in seen[f"{trainer}-unmerged-6"]:
-        assert "lacks 'part-1', 'part-3'" in error
-        assert "merge them with |" in error
+@pytest.mark.parametrize("trainer", ["lightning", "accelerate"])
+def test_rank_0s_state_alone_is_an_error_for_parts(results, trainer):
+    for result in results[f"{trainer}-ungathered-6"]:
+        assert "CheckpointError: the state lacks 'part-1', 'part-3'" in result["error"]
+        assert "merge them with |" in result["error"]
+
+
+def test_the_hugging_face_trainer_refuses_ranks_that_would_wait_for_each_other(results):
+    for result in results["uneven"]:
+        assert "gives the ranks [2, 1] batches" in result["error"]

@@ -2,14 +2,17 @@
 
 import ast
 import json
+import logging
 import re
 import sys
 from pathlib import Path
 
 import accelerate
 import lightning
+import torch
 import torch.distributed as dist
 import transformers
+from torch.optim.optimizer import register_optimizer_step_post_hook
 
 import asyncpipe
 
@@ -35,16 +38,29 @@ def plain(ranks, rank):
     return as_batches(asyncpipe.source(range(8 * ranks)).shuffle(seed=0).shard(ranks, rank))
 
 
-def in_parts(ranks, rank):
+def stream(ranks, rank):
     def each(part):
         return part.filter(lambda number: number % 5).shuffle(3, seed=0).repeat()
 
     numbers = asyncpipe.source(range(64)).shuffle(seed=0)
-    return as_batches(numbers.shard(ranks, rank, parts=4, each=each)).take(4)
+    return as_batches(numbers.shard(ranks, rank, parts=4, each=each))
 
 
 def no_length(ranks, rank):
     return plain(ranks, rank).filter(bool)
+
+
+def seven(ranks, rank):
+    return as_batches(asyncpipe.source(range(14 * ranks)).shard(ranks, rank))
+
+
+def uneven(ranks, rank):
+    return as_batches(asyncpipe.source(range(5)).shard(ranks, rank))
+
+
+def long_and_short():
+    """Pipelines of eight and of three batches."""
+    return [as_batches(asyncpipe.source(range(count)).shuffle(seed=0)) for count in (16, 6)]
 
 
 def statements():
@@ -58,7 +74,9 @@ def run_page(body):
     return page
 
 
-def with_lightning(page, model, folder, checkpoint, validates=False, max_steps=-1):
+def with_lightning(
+    page, model, folder, checkpoint, validates=False, max_steps=-1, estimates=False, is_bare=False
+):
     """It saves after each step, and at the end of each epoch or else after each validation."""
     saver = lightning.pytorch.callbacks.ModelCheckpoint
     ranks = dist.get_world_size()
@@ -78,23 +96,28 @@ def with_lightning(page, model, folder, checkpoint, validates=False, max_steps=-
         ],
     )
 
-    class Validating(page["Module"]):
-        def val_dataloader(self):
-            return plain(1, 0).loader()
+    class Module(page["Module"]):
+        def training_step(self, batch):
+            if isinstance(batch, tuple):
+                batch = {name: torch.cat([each[name] for each in batch]) for name in batch[0]}
+            return super().training_step(batch)
 
+        def configure_optimizers(self):
+            if estimates:
+                assert self.trainer.estimated_stepping_batches == 12
+            return super().configure_optimizers()
+
+    class Validating(Module):
         def validation_step(self, batch):
             assert batch["x"].shape == (2, 4)
 
-    module = (Validating if validates else page["Module"])(model)
-    trainer.fit(module, ckpt_path=checkpoint and checkpoint.with_suffix(".ckpt"))
+    class Data(page["Data"]):
+        def val_dataloader(self):
+            return plain(1, 0).loader() if validates else []
 
-
-def with_validation(*arguments):
-    with_lightning(*arguments, validates=True)
-
-
-def with_max_steps(*arguments):
-    with_lightning(*arguments, max_steps=12)
+    data = page["make_loader"](ranks, dist.get_rank()) if is_bare else Data()
+    module = (Validating if validates else Module)(model)
+    trainer.fit(module, data, ckpt_path=checkpoint and checkpoint.with_suffix(".ckpt"))
 
 
 def with_transformers(page, model, folder, checkpoint, batches_a_step=1):
@@ -109,18 +132,14 @@ def with_transformers(page, model, folder, checkpoint, batches_a_step=1):
     )
     if checkpoint is not None:
         checkpoint = str(checkpoint).replace("step=", "checkpoint-")
-    page["LoaderTrainer"](model, arguments).train(resume_from_checkpoint=checkpoint)
+    page["Trainer"](model, arguments, train_dataset=page["make_loader"]).train(checkpoint)
 
 
-def with_accumulation(*arguments):
-    with_transformers(*arguments, batches_a_step=3)
-
-
-def with_accelerate(page, model, folder, checkpoint):
+def with_accelerate(page, model, folder, checkpoint, batches_a_step=1):
     accelerator = accelerate.Accelerator(cpu=True)
     save_state = accelerator.save_state
-    accelerator.save_state = lambda _: save_state(folder / f"step={len(model.seen)}")
-    page["fit"](accelerator, model, checkpoint and str(checkpoint), save_every=1)
+    accelerator.save_state = lambda _: save_state(folder / f"step={len(model.steps)}")
+    page["fit"](accelerator, model, checkpoint and str(checkpoint), batches_a_step, save_every=1)
 
 
 def refuse_together(loader):
@@ -141,37 +160,72 @@ def refuse_together(loader):
     return loader
 
 
-def train(name, trainer, pipeline, merges, checkpoint):
-    """Return the numbers in each batch that the model got, or the error's text."""
-    page = run_page([each for each in statements() if isinstance(each, DEFINITIONS)])
+def loader_maker(page, pipeline, gathers):
+    """Return the page's `make_loader` for this pipeline, or the nearest that has its options."""
+    if pipeline == "pair":
+        return lambda *place: page["paired"](*long_and_short())
     page["batches"] = build = globals()[pipeline]
-    if not merges:
-        page["make_loader"] = lambda *place: refuse_together(
-            build(*place).map(asyncpipe.to_torch).loader()
-        )
-    model = page["Model"](4, 1)
-    model.seen = []
+    if pipeline != "stream" and gathers:
+        return page["make_loader"]
+
+    def make_loader(ranks, rank):
+        options = {"epoch_length": 4 if pipeline == "stream" else None, "gather": gathers}
+        return refuse_together(build(ranks, rank).map(asyncpipe.to_torch).loader(**options))
+
+    return make_loader
+
+
+class Warnings(logging.Handler):
+    def __init__(self):
+        super().__init__(logging.WARNING)
+        self.messages = []
+
+    def emit(self, record):
+        self.messages.append(record.getMessage())
+
+
+def train(name, trainer, pipeline, checkpoint=None, gathers=True, **options):
+    """Return what the model saw and became, when it stepped, the warnings and any error."""
+    page = run_page([each for each in statements() if isinstance(each, DEFINITIONS)])
+    page["make_loader"] = loader_maker(page, pipeline, gathers)
+    torch.manual_seed(0)
+    model, warnings, error = page["Model"](4, 1), Warnings(), None
+    model.seen, model.steps = [], []
     model.register_forward_pre_hook(
         lambda _, args, batch: model.seen.append((batch["x"][:, 0] * 64).int().tolist()),
         with_kwargs=True,
     )
+    hook = register_optimizer_step_post_hook(lambda *_: model.steps.append(len(model.seen)))
+    logging.getLogger("asyncpipe").addHandler(warnings)
     try:
-        globals()[f"with_{trainer}"](page, model, Path(name), checkpoint and Path(checkpoint))
-    except asyncpipe.CheckpointError as error:
-        return str(error)
+        run = globals()[f"with_{trainer}"]
+        run(page, model, Path(name), checkpoint and Path(checkpoint), **options)
+    except (asyncpipe.CheckpointError, ValueError) as caught:
+        error = f"{type(caught).__name__}: {caught}"
     finally:
+        hook.remove()
+        logging.getLogger("asyncpipe").removeHandler(warnings)
         accelerate.state.AcceleratorState._reset_state(reset_partial_state=True)
     dist.barrier()
-    return model.seen
+    return {
+        "batches": model.seen,
+        "steps": sorted(set(model.steps)),  # accelerate wraps an optimizer in another
+        "weights": model.weight.tolist(),
+        "warnings": warnings.messages,
+        "error": error,
+    }
 
 
 def main(plan):
     meet_in_a_file()
     dist.init_process_group("gloo")
-    results = {name: train(name, *run) for name, run in json.loads(plan.read_text()).items()}
+    results = {name: train(name, **run) for name, run in json.loads(plan.read_text()).items()}
     if dist.get_world_size() == 1:
-        page = run_page(statements())
-        results["page"] = [page["trainer"].global_step, *map(str, Path().glob("checkpoint/c*"))]
+        warnings = Warnings()
+        logging.getLogger("asyncpipe").addHandler(warnings)
+        steps = run_page(statements())["trainer"].global_step
+        saved = sorted(map(str, [*Path().glob("checkpoint/c*"), *Path().glob("output/*")]))
+        results["page"] = {"steps": steps, "saved": saved, "warnings": warnings.messages}
     plan.with_suffix(f".{dist.get_rank()}").write_text(json.dumps(results))
     dist.destroy_process_group()
 
