@@ -82,11 +82,12 @@ __all__ = [
 
 if TYPE_CHECKING:
     from . import formats as formats
+    from . import huggingface as huggingface
     from . import train as train
 else:
 
     def __getattr__(name: str) -> object:
-        """Import the two subpackages on first use, which keeps `import asyncpipe` quick."""
-        if name in ("formats", "train"):
+        """Import the subpackages on first use, which keeps `import asyncpipe` quick."""
+        if name in ("formats", "huggingface", "train"):
             return importlib.import_module(f"{__name__}.{name}")
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

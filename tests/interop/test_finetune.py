@@ -66,8 +66,11 @@ def test_a_resume_has_the_rows_and_the_weights_of_an_unbroken_run(ranks):
         whole, crashed, resumed = rank["whole"], rank["crashed"], rank["resumed"]
         assert crashed["rows"] == whole["rows"][:6]
         assert resumed["rows"] == whole["rows"][SAVED:]
-        assert resumed["weights"] == whole["weights"] != crashed["weights"]
-        assert resumed["evaluations"][-1]["eval_loss"] == whole["evaluations"][-1]["eval_loss"]
+        # The gradients of three ranks are not always summed in the same order.
+        assert resumed["weights"] == pytest.approx(whole["weights"], abs=1e-6)
+        assert crashed["weights"] != pytest.approx(whole["weights"], abs=1e-4)
+        losses = [run["evaluations"][-1]["eval_loss"] for run in (resumed, whole)]
+        assert losses[0] == pytest.approx(losses[1])
 
 
 def test_one_rank_goes_on_with_the_global_batches_of_three(ranks, alone):

@@ -285,7 +285,7 @@ def test_only_this_module_imports_transformers_and_it_names_the_extra():
         sys.modules["transformers"] = None
         import asyncpipe
         print("torch" in sys.modules)
-        import asyncpipe.huggingface
+        asyncpipe.huggingface
     """
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert result.stdout == "False\n"
