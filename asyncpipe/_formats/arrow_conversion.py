@@ -313,6 +313,16 @@ def _value_bytes(array: Any) -> Any:
     return array.is_valid().to_numpy(zero_copy_only=False) * size if array.null_count else size
 
 
+def leaves_of(array: Any) -> list[Any]:
+    """Undo all nesting, which gives an array for each of Parquet's columns."""
+    array = getattr(array, "storage", array)
+    if types.is_struct(array.type):
+        return [leaf for child in array.flatten() for leaf in leaves_of(child)]
+    return (
+        leaves_of(_lengths_and_items(array)[1]) if _arrow_family(array.type) == "list" else [array]
+    )
+
+
 def _lengths_and_items(array: Any) -> tuple[Any, Any]:
     """Take a list array apart. A null is as long as an empty list."""
     if types.is_map(array.type):

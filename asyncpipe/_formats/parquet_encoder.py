@@ -17,7 +17,7 @@ import pyarrow.parquet as pq
 
 from .._collate import unstack
 from .._errors import CheckpointError, DataError, show
-from .arrow_conversion import MisfitError, cast_exactly, common_type, row_sizes, to_arrow
+from .arrow_conversion import MisfitError, cast_exactly, common_type, leaves_of, row_sizes, to_arrow
 from .encoder_interface import (
     ByteSink,
     EncodedRecords,
@@ -31,6 +31,7 @@ from .encoder_interface import (
 # The schema is inferred from so many rows, or bytes of them, unless the first file ends sooner.
 _SAMPLE_ROWS, _SAMPLE_BYTES = 10_000, 8 * 1024 * 1024
 _ROW_GROUP_BYTES = 32 * 1024 * 1024
+_VALUES_TRIED = 16_384  # of a column, to see whether they repeat
 _BYTES_PER_ARRAY = 512  # about what Arrow needs for an array beside its values
 
 
@@ -214,18 +215,13 @@ class _ParquetOutput(FileEncoder):
 
     def flush(self) -> dict[str, Any]:
         if self._chunks:
-            writer = self._opened()
-            row_type = pa.struct(list(writer.schema))
-            # Older pyarrow's `from_struct_array` misreads a slice.
-            columns = (cast_exactly(chunk, row_type).flatten() for chunk in self._chunks)
-            batches = [pa.RecordBatch.from_arrays(each, schema=writer.schema) for each in columns]
-            self._chunks, self._buffered = [], 0
-            writer.write_table(pa.Table.from_batches(batches, writer.schema))
+            self._write_row_group()
         return {"items": self.items, "bytes": self.nbytes}
 
     def finish(self) -> None:
-        self.flush()
-        self._opened().close()
+        if self._chunks or self._writer is None:
+            self._write_row_group()
+        self._writer.close()
 
     def abandon(self) -> None:
         self._sink.sink, self._chunks, self._buffered = None, [], 0
@@ -236,11 +232,22 @@ class _ParquetOutput(FileEncoder):
     def __del__(self) -> None:
         self.abandon()
 
-    def _opened(self) -> Any:
+    def _write_row_group(self) -> None:
+        schema = self._encoder.final_schema()
+        row_type = pa.struct(list(schema))
+        # Older pyarrow's `from_struct_array` misreads a slice.
+        columns = (cast_exactly(chunk, row_type).flatten() for chunk in self._chunks)
+        batches = [pa.RecordBatch.from_arrays(each, schema=schema) for each in columns]
+        self._chunks, self._buffered = [], 0
         if self._writer is None:
-            schema = self._encoder.final_schema()
-            self._writer = pq.ParquetWriter(self._sink, schema, write_page_checksum=True)
-        return self._writer
+            self._writer = pq.ParquetWriter(
+                self._sink,
+                schema,
+                use_dictionary=_columns_worth_a_dictionary(schema, batches),
+                write_page_checksum=True,
+            )
+        if batches:
+            self._writer.write_table(pa.Table.from_batches(batches, schema))
 
 
 def _sliceable(column: Any) -> Any:
@@ -265,11 +272,34 @@ def _check_schema(schema: Any) -> None:
 def _fault_in(schema: Any) -> str | None:
     """Try a schema on an empty file, so that it does not fail only when a file is written."""
     try:
-        pq.write_table(schema.empty_table(), file := pa.BufferOutputStream())
-        pq.read_schema(pa.BufferReader(file.getvalue()))
+        _empty_file(schema).schema.to_arrow_schema()
     except (pa.ArrowException, OSError) as error:
         return f"Parquet cannot hold the schema of the columns {show(schema.names)}: {error}"
     return None
+
+
+def _empty_file(schema: Any) -> Any:
+    pq.write_table(schema.empty_table(), file := pa.BufferOutputStream())
+    return pq.read_metadata(pa.BufferReader(file.getvalue()))
+
+
+def _columns_worth_a_dictionary(schema: Any, batches: list[Any]) -> list[str]:
+    """List Parquet's columns, but for those of numbers that hardly repeat in the first batches.
+
+    pyarrow would fill a dictionary for these in every row group and then give it up, which takes
+    longer than all the rest of writing them.
+    """
+    paths = [column.path for column in _empty_file(schema).schema]
+    table = pa.Table.from_batches(batches, schema).slice(0, _VALUES_TRIED)
+    leaves = [leaf for column in table.columns for leaf in leaves_of(column.combine_chunks())]
+    return [path for path, leaf in zip(paths, leaves, strict=True) if not _hardly_repeats(leaf)]
+
+
+def _hardly_repeats(values: Any) -> bool:
+    if not (pa.types.is_integer(values.type) or pa.types.is_floating(values.type)):
+        return False
+    tried = values[:_VALUES_TRIED].drop_null().to_numpy()
+    return bool(len(np.unique(tried)) > 0.98 * len(tried))
 
 
 def _stored_schema(state: Any) -> Any:

@@ -288,6 +288,13 @@ def test_memory_is_bounded_by_a_row_group(path, monkeypatch):
     assert max(footer.row_group(n).num_rows for n in range(footer.num_row_groups)) <= 100
 
 
+def test_only_numbers_that_hardly_repeat_go_without_a_dictionary(path):
+    numbers = np.arange(100)
+    columns = {"id": numbers, "in": {"label": numbers % 7, "x": np.arange(200.0).reshape(100, 2)}}
+    group = pq.read_metadata(write_file(path, columns | {"text": ["a"] * 100})).row_group(0)
+    assert [group.column(n).has_dictionary_page for n in range(4)] == [False, True, False, True]
+
+
 def test_a_file_without_rows(path):
     assert round_trip(path, []) == []
 
