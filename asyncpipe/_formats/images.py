@@ -19,6 +19,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, NoReturn, TypeAlias
 from .. import _checks
 from .._errors import DataError, show
 from .parser_internals import pillow, pillow_readers
+from .png import MOST_EXPANSION, PNG_SIGNATURE, check_all_rows, check_claimed_size, without_metadata
 
 if TYPE_CHECKING:
     import numpy as np
@@ -32,12 +33,14 @@ _LEAST_SIDE = 64  # below this, the pixels that the decoder pads at the edges we
 
 Pixels: TypeAlias = "NDArray[np.uint8]"
 Shape: TypeAlias = tuple[int, int]  # height and width
+Colour: TypeAlias = tuple[int, ...]  # red, green and blue
 
 _LEAST_AREA = 0.08
 _WIDEST = 4 / 3
 _CROP_ATTEMPTS = 10
 
 _ORIENTATION_TAG = 0x0112
+_HARMLESS_ROWS = 1 << 20
 
 _JPEG_SEGMENT = struct.Struct(
     ">HHBHHB"
@@ -58,6 +61,7 @@ def decode_image(
     crop: Literal["center", "random"] | None = None,
     rng: np.random.Generator | None = None,
     mode: Literal["RGB", "L"] = "RGB",
+    background: str | tuple[int, int, int] | None = None,
     max_pixels: int = 200_000_000,
 ) -> Pixels:
     """Decode an image, from its bytes or a local path, and turn it upright as its EXIF says.
@@ -68,6 +72,9 @@ def decode_image(
     `size` is a side or `(height, width)`. The whole image is stretched to it, unless `crop` is
     `"center"`, for the largest centred box of that shape, or `"random"`, for a box of 8% to 100% of
     the area and an aspect of 3/4 to 4/3. That is drawn from `rng`, or else unseeded.
+
+    A transparent image is laid over the colour `background`, such as `"white"` or
+    `(255, 255, 255)`. Without it, the alpha channel is dropped.
 
     Bad or cut data is a `DataError`. So are more than `max_pixels`, before they are decoded.
     """
@@ -82,8 +89,9 @@ def decode_image(
     if rng is not None and not hasattr(rng, "random"):
         raise TypeError(f"rng must be a numpy Generator, got {rng!r}")
     max_pixels = _checks.integer("max_pixels", max_pixels)
+    colour = None if background is None else _check_colour(background)
 
-    image = _EncodedImage(*_bytes_and_path(data), max_pixels)
+    image = _EncodedImage(*_bytes_and_path(data), max_pixels, colour)
     orientation = image.orientation
     if wanted is None:
         pixels, _ = image.pixels(mode)
@@ -117,6 +125,25 @@ def _check_size(size: Any) -> Shape:
     if len(sides) != 2:
         raise ValueError(f"size must be an integer or (height, width), got {size!r}")
     return _checks.integer("size", sides[0]), _checks.integer("size", sides[1])
+
+
+def _check_colour(background: Any) -> Colour:
+    rule = "a colour such as 'white', '#ffffff' or (255, 255, 255)"
+    if not isinstance(background, str | tuple | list):
+        raise TypeError(f"background must be {rule}, got {background!r}")
+    levels: Any = background
+    if isinstance(background, str):
+        pillow()  # says what to install
+        from PIL.ImageColor import getrgb
+
+        try:
+            levels = getrgb(background)
+        except ValueError:
+            levels = ()
+    colour = tuple(_checks.integer("a level in background", level, least=0) for level in levels)
+    if len(colour) != 3 or max(colour) > 255:
+        raise ValueError(f"background must be {rule}, got {background!r}")
+    return colour
 
 
 def _bytes_and_path(data: object) -> tuple[bytes, str | None]:
@@ -210,9 +237,12 @@ class _EncodedImage:
     `shape` is that of the pixels as they are stored, before `orientation` is applied.
     """
 
-    def __init__(self, data: bytes, path: str | None, max_pixels: int) -> None:
+    def __init__(
+        self, data: bytes, path: str | None, max_pixels: int, background: Colour | None
+    ) -> None:
         pillow()  # raises here, since a missing Pillow is no fault of the data
         self._data, self._path, self._max_pixels = data, path, max_pixels
+        self._background = background
         self._image: Image | None = None
         self._is_common_jpeg = True
         self.orientation = _ORIENTATIONS[1]
@@ -229,17 +259,27 @@ class _EncodedImage:
             decoded = self._is_common_jpeg and _decode_jpeg(
                 self._data, self.shape, mode, most_shrink
             )
-            return decoded or (_convert_with_pillow(self._image or _identify(self._data), mode), 1)
+            if decoded:
+                return decoded
+            image = self._image or _identify(self._data)
+            return _convert_with_pillow(image, mode, self._background), 1
         except Exception as error:
             self._refuse(error)
 
     def _open(self) -> Shape:
-        self._image = image = _identify(self._data)
+        is_png = self._data.startswith(PNG_SIGNATURE)
+        self._image = image = _identify(without_metadata(self._data) if is_png else self._data)
         self._check_pixels(image.height, image.width)
+        if is_png:
+            check_claimed_size(self._data)
+        elif image.format == "TIFF":
+            _check_all_strips(image)
         self._is_common_jpeg = image.format in ("JPEG", "MPO") and image.mode in ("RGB", "L")
         if not self._is_common_jpeg:
             # Only then are these final: a TIFF turns itself, and a PNG's EXIF may come last.
             image.load()
+        if is_png and _may_lack_rows(image):
+            check_all_rows(self._data)
         self.orientation = _orientation(image)
         return image.height, image.width
 
@@ -248,6 +288,9 @@ class _EncodedImage:
             raise ValueError(
                 f"it has {width}x{height} pixels, and max_pixels is {self._max_pixels}"
             )
+        # Pillow sets memory aside for each row, so a thin image costs far more than its pixels.
+        if height > max(MOST_EXPANSION * len(self._data), _HARMLESS_ROWS):
+            raise ValueError(f"it is cut short: it claims {height} rows, which it cannot hold")
 
     def _refuse(self, error: Exception) -> NoReturn:
         """Raise `error` as a `DataError`: Pillow's readers report bad data with any type."""
@@ -276,6 +319,21 @@ def _identify(data: bytes) -> Image:
     raise ValueError(problem or f"no image format starts with {start!r}")
 
 
+def _check_all_strips(tiff: Any) -> None:
+    """Pillow decodes the strips or tiles that a TIFF lists, and leaves the rest of it black."""
+    boxes = [box for _, box, *_ in tiff.tile]
+    covered = sum((right - left) * (bottom - top) for left, top, right, bottom in boxes)
+    if covered < tiff.width * tiff.height:
+        raise ValueError(f"it is cut short: it has {covered} of {tiff.width}x{tiff.height} pixels")
+
+
+def _may_lack_rows(png: Image) -> bool:
+    """Pillow leaves missing rows at zero. Only then is it worth decompressing a second time."""
+    last_row = pillow().new(png.mode, (png.width, 1))
+    last_row.paste(png, (0, 1 - png.height))  # `crop` would apply Pillow's own limit of pixels
+    return bool(png.info.get("interlace")) or not last_row.tobytes().strip(b"\0")
+
+
 def _orientation(image: Image) -> _Orientation:
     try:
         return _ORIENTATIONS[image.getexif().get(_ORIENTATION_TAG, 1)]
@@ -283,12 +341,18 @@ def _orientation(image: Image) -> _Orientation:
         return _Orientation()
 
 
-def _convert_with_pillow(image: Image, mode: str) -> Pixels:
+def _convert_with_pillow(image: Image, mode: str, background: Colour | None) -> Pixels:
     import numpy as np
 
     if image.mode.startswith("I;16") or (image.mode == "I" and image.format == "PPM"):
+        levels, transparent = np.asarray(image), image.info.get("transparency")
         # `convert` would clip at 255, and leave nearly all of it white.
-        image = pillow().fromarray((np.asarray(image) >> 8).astype(np.uint8))
+        image = pillow().fromarray((levels >> 8).astype(np.uint8))
+        if background and transparent is not None:
+            image.putalpha(pillow().fromarray((levels != transparent).astype(np.uint8) * 255))
+    if background and image.has_transparency_data:
+        ground = pillow().new("RGBA", image.size, background)
+        image = pillow().alpha_composite(ground, image.convert("RGBA"))
     image.info.pop("transparency", None)  # or `convert` warns that it is lost
     if image.mode == "LAB":
         image = image.convert("RGB")  # its only conversion

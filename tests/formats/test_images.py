@@ -249,6 +249,48 @@ def test_an_error_names_the_file_and_the_cause(tmp_path, content, words):
     assert caught.value.path == str(path)
 
 
+@pytest.mark.parametrize(
+    ("mode", "format", "options"),
+    [
+        ("RGBA", "PNG", {}),
+        ("LA", "PNG", {}),
+        ("RGBA", "WEBP", {"lossless": True}),
+        ("RGBA", "TIFF", {}),
+        ("P", "PNG", {"transparency": 1}),
+        ("P", "GIF", {"transparency": 1}),
+        ("L", "PNG", {"transparency": 1}),
+        ("I;16", "PNG", {"transparency": 1}),
+        ("RGB", "PNG", {"transparency": (1, 0, 0)}),
+    ],
+)
+def test_a_black_drawing_is_laid_over_the_background(mode, format, options):
+    image = Image.new(mode, (2, 1), 1 if options.get("transparency") else 0)
+    image.putpixel((0, 0), {"RGBA": (0, 0, 0, 255), "LA": (0, 255)}.get(mode, 0))
+    if mode == "P":
+        image.putpalette([0, 0, 0, 1, 0, 0])
+    data = encoded(image, format, **options)
+    assert decode_image(data).max() <= 1
+    assert decode_image(data, background=(9, 99, 199)).tolist() == [[[0, 0, 0], [9, 99, 199]]]
+    assert decode_image(data, background="white", mode="L").tolist() == [[0, 255]]
+
+
+def test_the_background_shows_through_before_resizing(any_libraries):
+    data = encoded(Image.new("RGBA", (9, 9), (0, 0, 0, 51)), "PNG")
+    assert_close(decode_image(data, size=4, background="#fff"), np.full((4, 4, 3), 204), 0)
+
+
+@pytest.mark.parametrize("format", ["JPEG", "PNG"])
+def test_a_background_leaves_an_opaque_image_alone(format):
+    data = encoded(photo(), format)
+    assert_close(decode_image(data, background="red"), decode_image(data), 0)
+
+
+def test_a_tiff_that_lacks_strips_is_not_padded():
+    heights = (struct.pack("<HHII", 257, 4, 1, rows) for rows in (20, 100))
+    with pytest.raises(DataError, match="it has 600 of 30x100 pixels"):
+        decode_image(encoded(Image.new("L", (30, 20)), "TIFF").replace(*heights))
+
+
 def test_a_missing_file_is_no_data_error(tmp_path):
     with pytest.raises(FileNotFoundError):
         decode_image(tmp_path / "a.jpg")
@@ -282,6 +324,11 @@ def test_max_pixels_stands_in_for_the_limit_of_pillow(any_libraries, format, mon
         ({"crop": "center"}, ValueError, "size must be given"),
         ({"crop": "centre", "size": 8}, ValueError, "crop must be one of"),
         ({"mode": "RGBA"}, ValueError, "mode must be one of"),
+        ({"background": 255}, TypeError, "background must be a colour"),
+        ({"background": "whit"}, ValueError, "background must be a colour"),
+        ({"background": "#ffffff80"}, ValueError, "background must be a colour"),
+        ({"background": (0, 0, 256)}, ValueError, "background must be a colour"),
+        ({"background": (1.0, 1.0, 1.0)}, TypeError, "background must be an integer"),
         ({"rng": 0}, TypeError, "rng must be a numpy Generator"),
         ({"max_pixels": 0}, ValueError, "max_pixels must be at least 1"),
         ({"data": {"jpg": b""}}, TypeError, "bytes or a local path"),
