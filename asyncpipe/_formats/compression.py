@@ -114,6 +114,8 @@ class CompressionCodec(NamedTuple):
 _BZ2_MAGICS = tuple(
     b"BZh%d%b" % (level, block) for level in range(1, 10) for block in (b"1AY&SY", b"\x17rE8P\x90")
 )
+# A frame of data, or one of the sixteen kinds of skippable frame, in which tools keep metadata.
+_ZSTD_MAGICS = (b"\x28\xb5\x2f\xfd", *(b"%c\x2a\x4d\x18" % kind for kind in range(0x50, 0x60)))
 _GZIP = CompressionCodec(
     "gzip", (".gz", ".gzip", ".tgz"), (b"\x1f\x8b\x08",), lambda: _ZlibDecompressor(31)
 )
@@ -121,11 +123,10 @@ CODECS = (
     _GZIP,
     CompressionCodec("bz2", (".bz2", ".tbz2"), _BZ2_MAGICS, _bz2),
     CompressionCodec("xz", (".xz", ".txz"), (b"\xfd7zXZ\x00",), _xz),
-    # The second is a skippable frame, with which pzstd starts.
     CompressionCodec(
         "zstd",
         (".zst", ".zstd", ".tzst"),
-        (b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18"),
+        _ZSTD_MAGICS,
         _ZstdDecompressor,
     ),
 )

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from contextlib import closing
 from typing import Any
 
-from .._errors import DataError
+from .._errors import DataError, redact
 from .._storage import ByteRanges, File
 from .compression import may_be_compressed
 from .content_stream import ContentStream
@@ -32,6 +32,7 @@ else:
 
 # Files that were joined keep their byte-order marks, and DOS ends a file with Ctrl-Z.
 _PADDING = " \t\f\v\xa0\ufeff\x1a"
+_MOST_SHOWN = 40  # characters of a line that is no JSON
 _NOT_JSON_LINES = (
     "; if the value goes on below, the file is not JSON Lines, which has one whole value on each "
     "line: read it with json.load"
@@ -128,6 +129,12 @@ def _is_lone_array(first: Block | DataError, stream: ContentStream) -> bool:
     return not stream.peek()
 
 
+def _start_of(line: str) -> str:
+    # Secrets go first, since a URL that is cut short would not be recognised.
+    shown = redact(line[: 100 * _MOST_SHOWN])
+    return repr(shown[:_MOST_SHOWN]) + "..." * (len(shown) > _MOST_SHOWN)
+
+
 def _parse_json(text: LineSplitter, run: LineRun) -> Blocks:
     values: list[Any] = []
     start = 0
@@ -150,6 +157,7 @@ def _parse_json(text: LineSplitter, run: LineRun) -> Blocks:
             cause = "the JSON is nested too deeply"
         except json.JSONDecodeError as error:
             cause = f"invalid JSON in column {line.index(content) + error.colno}: {error.msg}"
+            cause += f"; the line starts with {_start_of(content)}"
             may_start_a_document = run.line + index == 1 or content[0] == "[" or content == "{"
             if may_start_a_document and error.pos == len(content):
                 cause += _NOT_JSON_LINES

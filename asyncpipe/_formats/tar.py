@@ -33,7 +33,10 @@ _LINKED = (
     "Store a copy, as `tar --hard-dereference` does"
 )
 
-_HEADER_FIELDS = struct.Struct("100s24x12s12x8sc188x155s")
+_HEADER_FIELDS = struct.Struct("100s24x12s12x8sc100x6s82x155s")
+_MAGIC_AT, _POSIX_MAGIC = 257, b"ustar\0"
+# Where the header of GNU's sparse member, and each block after it, says that its map goes on.
+_MAP_GOES_ON_IN_HEADER, _MAP_GOES_ON = 482, 504
 _BLANK_CHECKSUM = 8 * ord(" ")  # what the checksum's own field counts as
 
 
@@ -212,10 +215,14 @@ def _members(stream: ContentStream) -> Iterator[_TarMember | None]:
                 yield None
             start = stream.offset
             continue
+        if zeros and _is_stray(block, stream, has_ended=zeros > 1):
+            return
         if zeros == 1:
             raise _FramingError("a header is blank", start - _BLOCK)
         zeros = 0
         info = _header_at(block, start)
+        if info.type == tarfile.GNUTYPE_SPARSE and block[_MAP_GOES_ON_IN_HEADER]:
+            _skip_sparse_map(stream)
         size, data_offset = info.size, stream.offset
         is_file = info.type in tarfile.REGULAR_TYPES
         if info.type in _EXTENSIONS:
@@ -236,6 +243,26 @@ def _members(stream: ContentStream) -> Iterator[_TarMember | None]:
             raise _FramingError(f"the archive is cut short in {info.name!r}", start)
         if info.type not in _EXTENSIONS:
             start, extended = stream.offset, {}
+
+
+def _is_stray(block: bytes, stream: ContentStream, *, has_ended: bool) -> bool:
+    """Whether `block`, which follows zeros, and the rest of the file are only dirty padding.
+
+    Some programs do not clear the padding after an archive's end, which is less than a record. But
+    bytes that have a header, or an end of their own, are what is left of members.
+    """
+    if _is_header(block):
+        return False
+    most = tarfile.RECORDSIZE - _BLOCK if has_ended else _BLOCK
+    rest = block + stream.peek(most)[:most]
+    has_header = any(rest.startswith(b"ustar", at) for at in range(_MAGIC_AT, len(rest), _BLOCK))
+    return len(rest) <= most and not has_header and not rest.endswith(bytes(2 * _BLOCK))
+
+
+def _skip_sparse_map(stream: ContentStream) -> None:
+    """Pass the blocks that list a sparse member's pieces, which its size does not count."""
+    while any(stream.read_fully(_BLOCK)[_MAP_GOES_ON : _MAP_GOES_ON + 1]):
+        pass
 
 
 def _read_extension(stream: ContentStream, info: TarHeader, start: int) -> dict[str, str]:
@@ -264,13 +291,13 @@ def parse_header(block: bytes) -> TarHeader:
     `tarfile` converts every field in Python. That would be most of the time for which a reader of
     images holds the GIL, and so keeps the decoding threads waiting.
     """
-    name, size, checksum, kind, prefix = _HEADER_FIELDS.unpack_from(block)
+    name, size, checksum, kind, magic, prefix = _HEADER_FIELDS.unpack_from(block)
     if not _adds_up_to(_number(checksum) - _BLANK_CHECKSUM, block[:148] + block[156:]):
         raise ValueError("bad checksum")
     name = _text(name)
     if kind == tarfile.AREGTYPE and name.endswith("/"):  # how the oldest format marks a folder
         kind = tarfile.DIRTYPE
-    if prefix[0] and kind not in tarfile.GNU_TYPES:
+    if prefix[0] and magic == _POSIX_MAGIC:  # GNU's format has times and other fields there
         name = f"{_text(prefix)}/{name}"
     return TarHeader(name, _number(size), kind)
 

@@ -122,3 +122,11 @@ def test_resuming_in_a_changed_file_is_refused(write, change):
     *_, last = Lines().read(local_file(path))
     with pytest.raises(CheckpointError, match="has changed"):
         outcomes(Lines(), write(change(data)), last.cursor)
+
+
+@pytest.mark.parametrize("name", ["a.zst", "unnamed"])
+@pytest.mark.parametrize("kind", range(16))
+def test_zstd_may_have_any_skippable_frame_anywhere(write, name, kind):
+    skippable = (0x184D2A50 + kind).to_bytes(4, "little") + b"\x04\0\0\0meta"
+    frames = [COMPRESSORS["zst"](line) for line in (b"a\n", b"b\n")]
+    assert list(read_lines(write(skippable.join([b"", *frames, b""]), name))) == ["a", "b"]

@@ -77,11 +77,14 @@ def test_json_lines_pass_over_blank_lines_and_marks(write):
         ('{"a": }', "invalid JSON in column 7"),
         ("1 2", "Extra data"),
         ("{", "one whole value on each line"),
+        ("```json", "column 1: Expecting value; the line starts with '```json'"),
+        ("# " + "x" * 99, r"starts with '# x{38}'\.\.\."),
+        (f"https://me:{'secret' * 9}@host/a", "starts with 'https://host/a'"),
         ("[{", "not JSON Lines"),
         ("[" * 200_000, "nested too deeply"),
         ("1" * 5000, "invalid JSON"),
     ],
-    ids=range(6),
+    ids=range(9),
 )
 def test_bad_json_is_reported_after_the_good(write, line, cause):
     path = write(f"1\n\n{line}\n2\n")
