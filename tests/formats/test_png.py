@@ -50,7 +50,7 @@ def test_an_interlaced_image_needs_all_its_passes(width, height):
     ]
     rows = [b"\xff" * count for count in counts if count]
     assert (decode_image(png(width, height, rows, interlace=1)) == 255).all()
-    with pytest.raises(DataError, match="cut short|truncated"):
+    with pytest.raises(DataError, match=r"cut short|truncated"):
         decode_image(png(width, height, rows[:-1], interlace=1))
 
 
