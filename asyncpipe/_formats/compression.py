@@ -201,6 +201,9 @@ class Compressor:
     After `flush`, the output so far and `state`, which is JSON, are all that it takes to go on.
     """
 
+    # Less than this is better held back: a file of few records then needs no compressor's memory.
+    least_input = 0
+
     def __init__(self, state: Any = None) -> None:
         self.state = state
 
@@ -233,6 +236,7 @@ class _GzipCompressor(Compressor):
 
     _HEADER = b"\x1f\x8b\x08\0\0\0\0\0\0\xff"  # deflate, with no name, time or system
     _LAST_BLOCK = b"\x03\0"  # an empty one
+    least_input = 128 * 1024
     _deflater: Any = None
 
     @property
@@ -258,6 +262,7 @@ class _GzipCompressor(Compressor):
 class _ZstdCompressor(Compressor):
     """Writes a zstd frame for each flush. The state says whether there is one yet."""
 
+    least_input = 128 * 1024
     _frame: Any = None
 
     @staticmethod

@@ -136,10 +136,11 @@ class _AppendedFile(FileEncoder):
         self.items, self.nbytes = resume.get("items", 0), resume.get("bytes", 0)
         self._context = resume.get("context")
         self._compressor = encoder.compressor(resume.get("compression"))
+        self._pending = bytearray()  # not yet compressed
 
     @property
     def buffered(self) -> int:
-        return self._compressor.memory
+        return self._compressor.memory + len(self._pending)
 
     def check(self, records: _EncodedBytes) -> None:
         self._encoder.context_after(self._context, records)
@@ -147,23 +148,35 @@ class _AppendedFile(FileEncoder):
     def write(self, records: _EncodedBytes) -> None:
         if records:
             self._context = self._encoder.context_after(self._context, records)
-            self._send(self._compressor.compress(b"".join(records.pieces)))
+            data = b"".join(records.pieces)
+            if len(self._pending) + len(data) < self._compressor.least_input:
+                self._pending += data
+            else:
+                self._compress(data)
             self.items += len(records)
             self.nbytes += records.nbytes
 
     def flush(self) -> dict[str, Any]:
+        self._compress(b"")
         self._send(self._compressor.flush())
         optional = {"context": self._context, "compression": self._compressor.state}
         present = {name: value for name, value in optional.items() if value is not None}
         return {"items": self.items, "bytes": self.nbytes, **present}
 
     def finish(self) -> None:
-        if trailer := self._encoder.trailer(self.nbytes):
-            self._send(self._compressor.compress(trailer))
+        self._compress(self._encoder.trailer(self.nbytes))
         self._send(self._compressor.finish())
 
     def abandon(self) -> None:
+        self._pending.clear()
         self._compressor.flush()
+
+    def _compress(self, data: bytes) -> None:
+        """Send what is pending, and then `data`, through the compressor."""
+        if self._pending:
+            data, self._pending = b"".join((self._pending, data)), bytearray()
+        if data:
+            self._send(self._compressor.compress(data))
 
     def _send(self, data: bytes) -> None:
         if data:

@@ -105,6 +105,14 @@ def test_more_than_a_compressor_holds_at_once(name, tmp_path):
     assert read_back(tmp_path / name) == lines
 
 
+@pytest.mark.parametrize("name", ["a.txt.gz", "a.txt.zst"])
+def test_a_few_records_take_no_more_memory_than_their_bytes(name):
+    encoder = encoder_for(name)
+    file = encoder.open(io.BytesIO())
+    file.write(encoder.encode(["one", "two"]))
+    assert file.buffered == 8
+
+
 @pytest.mark.parametrize("name", ["a.tar", "a.tar.gz"])
 def test_tarfile_reads_an_archive_as_a_stream(name, tmp_path):
     write_with_kills(tmp_path / name, records_for(name), random.Random(1))
