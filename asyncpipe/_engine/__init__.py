@@ -5,7 +5,15 @@ from .live_calls import NO_CALL, Call, CallSlot
 from .loop_thread import LoopThread
 from .monitoring import StageStatistics, Statistics
 from .plan import StageNode
-from .positions import NO_REPLAY, Position, PositionLog, Replay, copy_position, position
+from .positions import (
+    NO_REPLAY,
+    Position,
+    PositionLog,
+    Replay,
+    copy_position,
+    input_index,
+    position,
+)
 from .process_pools import ProcessPools
 from .randomness import Indices, derive_key, draws, generator_for, in_blocks, permutation
 from .rate_limit import RateLimit, checked_rate
@@ -21,6 +29,7 @@ from .stage import (
     Picks,
     Placement,
     RankShare,
+    Reread,
     Stage,
     StageContext,
     StageInput,
@@ -52,6 +61,7 @@ __all__ = [
     "RankShare",
     "RateLimit",
     "Replay",
+    "Reread",
     "Stage",
     "StageContext",
     "StageInput",
@@ -65,6 +75,7 @@ __all__ = [
     "draws",
     "generator_for",
     "in_blocks",
+    "input_index",
     "permutation",
     "position",
     "stage_dataclass",

@@ -142,7 +142,7 @@ class StageOutput:
                 found = self.mark(min(index, count))
                 if count - index < _FAR_BEHIND:
                     return pinned.get(held[0], found)
-                pinned[index] = copy_position(found)
+                pinned[index] = copy_position(found and {**found, "pinned": True})
         return pinned[held[0]]
 
     def close(self) -> None:

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable
-from functools import cached_property
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar, cast
 
 from .._waiting import RLock, clock
 from .free_threading import atomic
 from .stage import Placement, Stage
 
 T = TypeVar("T")
+
+_SEEDS_OF_A_MIXTURE = 1 << 20  # more than any of its inputs has, so that no later key is theirs
 
 
 class Stopwatch:
@@ -73,12 +74,13 @@ class StageNode:
     worked = 0.0  # seconds in its generator and in those fused before it
     offloaded = 0.0  # seconds moved here from the stage whose workers did its part
     added_workers = Stopwatch()  # never started: a tuner gives the node one of its own
+    _streams: tuple[int, tuple[tuple[int, int], ...]] | None = None
     _items = 0  # of the passes that are over
 
     def __init__(
         self,
         stage: Stage,
-        branch: tuple[int, ...] = (),
+        branch: tuple[int | str, ...] = (),
         part: int | None = None,
         shared: dict[object, Any] | None = None,
     ) -> None:
@@ -97,6 +99,8 @@ class StageNode:
             if traits.parts:  # by a number that is the same on any rank
                 own = traits.parts[number]
                 self.connect(StageNode(each, (*branch, own), own, shared))
+            elif stage.input_names:  # by a name that stays when other inputs come or go
+                self.connect(StageNode(each, (*branch, stage.input_names[number]), part, shared))
             else:
                 fork = (*branch, number) if len(stage.inputs) > 1 else branch
                 self.connect(StageNode(each, fork, part, shared))
@@ -125,11 +129,19 @@ class StageNode:
     def concurrency(self) -> int:
         return (self.traits.workers or 1) + self.added_workers.running
 
-    @cached_property
+    @property
     def streams(self) -> tuple[int, tuple[tuple[int, int], ...]]:
         """What sets its random numbers apart: the count of seeds up to here, and the shards."""
-        traits = [node.traits for node in self.walk()]
-        return sum(len(each.seeds) for each in traits), sum((each.shards for each in traits), ())
+        if self._streams is not None:
+            return self._streams
+        seeds, shards = 0, cast("tuple[tuple[int, int], ...]", ())
+        for node in self.inputs:
+            more_seeds, more_shards = node.streams
+            seeds, shards = seeds + more_seeds, shards + more_shards
+        if self.stage.input_names:  # later stages keep their numbers when inputs come or go
+            seeds, shards = _SEEDS_OF_A_MIXTURE, tuple(sorted(set(shards)))
+        self._streams = seeds + len(self.traits.seeds), shards + self.traits.shards
+        return self._streams
 
     def walk(self) -> list[StageNode]:
         """List every node up to this one, sources first."""
@@ -197,13 +209,16 @@ def plan(stage: Stage) -> list[StageNode]:
 
     Their names tell them apart, but for the copies of one stage in a rank's parts.
     """
-    return _named(StageNode(stage), {})
+    return _named(StageNode(stage), {}, "")
 
 
-def _named(node: StageNode, uses: dict[str, int]) -> list[StageNode]:
+def _named(node: StageNode, uses: dict[str, int], prefix: str) -> list[StageNode]:
     nodes, before = [], uses.copy() if node.traits.parts else None
-    for each in node.inputs:
-        nodes += _named(each, uses if before is None or each is node.inputs[0] else before.copy())
+    names = node.stage.input_names
+    for number, each in enumerate(node.inputs):
+        own_uses = uses if before is None or not number else before.copy()
+        nodes += _named(each, own_uses, f"{prefix}{names[number]}/" if names else prefix)
+    node.name = prefix + node.name
     uses[node.name] = count = uses.get(node.name, 0) + 1
     if count > 1:
         node.name = f"{node.name}#{count}"

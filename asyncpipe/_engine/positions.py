@@ -19,6 +19,12 @@ def position(index: int, *inputs: Position | None, **details: Any) -> Position:
     return {"index": index, "inputs": list(inputs), **details}
 
 
+def input_index(saved: Position) -> int:
+    """Return the index of the next item of the first input, at a position."""
+    before = saved["inputs"][0] if saved["inputs"] else None
+    return int(before["index"]) if before else 0
+
+
 def copy_position(original: Position | None) -> Position | None:
     """Copy a position, whose lists the stages may go on changing. `deepcopy` recurses too deep."""
     copied: Position | None = json.loads(json.dumps(original))

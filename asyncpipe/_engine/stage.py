@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import bisect
 import enum
 import math
 from collections.abc import (
@@ -19,11 +20,11 @@ from collections.abc import (
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar, dataclass_transform
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar, cast, dataclass_transform
 
 from .._waiting import StopToken
 from .live_calls import CallSlot
-from .positions import Position, Replay
+from .positions import Position, Replay, input_index
 from .randomness import Indices
 
 T = TypeVar("T")
@@ -104,6 +105,20 @@ class RankShare(NamedTuple):
     total: float = math.inf  # how many items the ranks share, if that is known
 
 
+class Reread(NamedTuple):
+    """What is left of the items that a resume reads again, after a mixture has changed."""
+
+    end: int  # they were those below this index
+    gone: Sequence[int] = ()  # those of removed inputs, ascending. The later ones move down
+
+    def moved(self, index: int) -> int:
+        return index - bisect.bisect_left(self.gone, index)
+
+    def survivors(self, indices: Iterable[int]) -> list[int]:
+        gone = set(self.gone)
+        return [self.moved(index) for index in indices if index not in gone]
+
+
 @stage_dataclass
 class Stage(abc.ABC):
     """An immutable description that knows how to make one pass over its inputs."""
@@ -114,6 +129,9 @@ class Stage(abc.ABC):
     is_in_state: ClassVar[bool] = True  # if not, it may be added or removed before a resume
     lists_files: ClassVar[bool] = False  # if so, a state holds a fingerprint of the files
     works_on_parts: ClassVar[bool] = False  # whether a copy for each part keeps its meaning
+    holds_nothing: ClassVar[bool] = False  # between two outputs, it has no input in hand
+    reopens_inputs: ClassVar[bool] = False  # it passes on the items of one pass after another
+    input_names = cast("tuple[str, ...]", ())  # of a named mixture, whose inputs may change
     depth = 1  # the most stages on a way from a source to here
 
     def __post_init__(self) -> None:
@@ -251,6 +269,33 @@ class Stage(abc.ABC):
     def announce_epoch(self, epoch: int) -> int:
         """Hear that a `Loader` begins this epoch, and return the epoch of the inputs."""
         return epoch
+
+    # What is asked of the stages after a mixture that has changed. See `mixture_changes.py`.
+
+    @property
+    def follows_mixture(self) -> bool:
+        return any(each.input_names for each in self.walk())
+
+    def input_positions(self, saved: Position) -> dict[int, Position | None]:
+        """Where the inputs are that a position has open, by their numbers."""
+        return dict(enumerate(saved["inputs"]))
+
+    def reread_until(self, saved: Position, outputs: int) -> int | None:
+        """Below which index must its inputs come as they did, for so many outputs to do so too?
+
+        Any index that the inputs have reached means that nothing is read again, and `None` that
+        the position does not tell.
+        """
+        if self.traits.one_to_one or self.reopens_inputs:
+            return outputs + input_index(saved) - int(saved["index"])
+        return 0 if self.holds_nothing and outputs == saved["index"] else None
+
+    def renumber(self, saved: Position, outputs: int, inputs: Reread) -> Reread:
+        """Make `saved` fit what is left of those inputs, and say what is left of the outputs."""
+        if not (self.traits.one_to_one or self.reopens_inputs):
+            return Reread(outputs)
+        ahead = input_index(saved) - saved["index"]
+        return Reread(inputs.end - ahead, [index - ahead for index in inputs.gone])
 
 
 @stage_dataclass

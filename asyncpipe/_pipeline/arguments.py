@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 import os
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from concurrent.futures import Executor
 from typing import Any, Literal, TypeAlias, TypedDict
 
@@ -91,6 +91,22 @@ def stages_of(name: str, pipes: Any) -> tuple[Stage, ...]:
         if not isinstance(pipe, PipelineBase):
             raise TypeError(f"{name} must be pipelines (see asyncpipe.source), got {pipe!r}")
     return tuple(pipe._stage for pipe in listed)
+
+
+def by_name(pipes: Any, weights: Any) -> tuple[tuple[str, ...], Any, Any]:
+    """Turn the dicts of a mixture into its sorted names and two lists. Lists have no names."""
+    if not isinstance(pipes, Mapping) or all(isinstance(key, PipelineBase) for key in pipes):
+        return (), pipes, weights
+    if not all(isinstance(name, str) for name in pipes):
+        raise TypeError(f"the names of pipes must be strings, got {list(pipes)!r}")
+    names = tuple(sorted(map(str.__str__, pipes)))
+    if weights is None:
+        return names, [pipes[name] for name in names], None
+    if not isinstance(weights, Mapping):
+        raise TypeError(f"weights must be a dict by name, as pipes is, got {weights!r}")
+    if weights.keys() != pipes.keys():
+        raise ValueError(f"weights must have the names {list(pipes)!r}, got {list(weights)!r}")
+    return names, [pipes[name] for name in names], [weights[name] for name in names]
 
 
 def checked_seed(seed: object) -> int | None:

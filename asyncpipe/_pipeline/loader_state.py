@@ -13,20 +13,27 @@ from typing import Any, NamedTuple
 
 from .._engine import Order, Stage
 from .._errors import CheckpointError
-from .._stages import ShardInParts
+from .._stages import ListFiles, ShardInParts
+from .mixture_changes import with_current_mixtures
 from .run import length_from
 from .state import (
     RunStart,
     State,
-    describe,
     fresh,
-    json_copy,
     refuse_mismatch,
     resume,
     sealed,
     verified,
 )
-from .state_changes import LastShard, last_shard, position_at, saved_stages, was_ended_by_take
+from .state_changes import (
+    LastShard,
+    describe,
+    json_copy,
+    last_shard,
+    position_at,
+    saved_stages,
+    was_ended_by_take,
+)
 
 logger = logging.getLogger("asyncpipe")
 
@@ -95,6 +102,7 @@ class LoaderStateFormat:
         if self._has_parts:
             assert self._shard is not None
             state = _put_together(states, self.stage, self._shard)
+        state = with_current_mixtures(self.stage, state)  # now, so that it is logged only once
         start = resume(self.stage, state)
         position = start.position
         is_spent = position is not None and length_from(self.stage, position) == position["index"]
@@ -197,7 +205,10 @@ def _put_together(parts: list[State], whole: Stage, shard: LastShard) -> State:
         for each in saved:  # first, as it is the cause of any other difference
             if each["kind"] == ShardInParts.kind and each["parts"] != stage.parts:
                 refuse_mismatch([each], [alone])
-        refuse_mismatch(saved, [*describe(own), alone])
+        if not own.follows_mixture:  # whose inputs may differ. `resume` compares the rest
+            refuse_mismatch(saved, [*describe(own), alone])
+        else:
+            refuse_mismatch(saved[-1:], [alone])
         stages += saved[:-1]
     places = [position_at(part["position"], depth) for part in parts]
     lead = max(parts, key=lambda part: _progress(part, depth))
@@ -210,7 +221,8 @@ def _put_together(parts: list[State], whole: Stage, shard: LastShard) -> State:
             (place or part)["entropy"][0] for place, part in zip(places, parts, strict=True)
         ]
     has_files = all(
-        len(part["files"]) == _listings(own) for part, own in zip(parts, stage.inputs, strict=True)
+        len(part["files"]) == sum(each["kind"] == ListFiles.kind for each in part["stages"])
+        for part in parts
     )
     return {
         **lead,

@@ -42,6 +42,7 @@ from .arguments import (
     MapOptions,
     OnError,
     RetryOn,
+    by_name,
     check_executor,
     check_key,
     check_on_error,
@@ -625,25 +626,38 @@ def source(x: object, *, chunk_size: int | None = None) -> Pipeline[Any]:
 
 
 def mix(
-    pipes: Iterable[Pipeline[T]],
-    weights: Iterable[float] | None = None,
+    pipes: Iterable[Pipeline[T]] | Mapping[str, Pipeline[T]],
+    weights: Iterable[float] | Mapping[str, float] | None = None,
     *,
     seed: int | None = None,
     stop: Literal["all", "first"] = "all",
+    cost: Callable[[T], float | Awaitable[float]] | None = None,
 ) -> Pipeline[T]:
     """Take each item from a pipeline chosen at random, in proportion to `weights`.
 
     One of weight 0 is left out. It ends when `"all"` of them have run out, or the `"first"`.
+
+    With `cost`, the weights are shares of `cost(item)`, such as tokens. The next item then comes
+    from the pipeline that is furthest behind its share, so no seed is needed.
+
+    `pipes` and `weights` may be dicts, by name. Such a mixture can resume with other weights, and
+    with more or fewer pipelines. Statistics and errors use the names.
     """
-    stages = stages_of("pipes", pipes)
+    names, listed, weights = by_name(pipes, weights)
+    stages = stages_of("pipes", listed)
     shares = (1.0,) * len(stages) if weights is None else checked_numbers("weights", weights)
     if len(shares) != len(stages):
         raise ValueError(f"weights must be one for each of {len(stages)} pipes, got {weights!r}")
     if not any(shares) or not all(0 <= share < math.inf for share in shares):
         raise ValueError(f"weights must be at least 0, and one above it, got {weights!r}")
     _checks.one_of("stop", stop, ("all", "first"))
-    used = tuple(compress(stages, shares))
-    return Pipeline(_stages.Mix(used, tuple(compress(shares, shares)), checked_seed(seed), stop))
+    if cost is not None:
+        _checks.function("cost", cost)
+    if not names:
+        stages, shares = tuple(compress(stages, shares)), tuple(compress(shares, shares))
+    if names or cost is not None:
+        return Pipeline(_stages.Mixture(stages, shares, checked_seed(seed), stop, cost, names))
+    return Pipeline(_stages.Mix(stages, shares, checked_seed(seed), stop))
 
 
 def merge(pipes: Iterable[Pipeline[T]]) -> Pipeline[T]:

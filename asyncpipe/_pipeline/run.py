@@ -147,6 +147,8 @@ class Run(Generic[T_co]):
     def __len__(self) -> int:
         """How many items this run delivers in all: after a resume, those that remained."""
         known_length(self._stage)
+        if self._stage.follows_mixture and length_from(self._stage, self._start.position) is None:
+            raise TypeError("the run has no known length, because its mixture has changed")
         return int(self._stage.left_after(self._start.position) or 0)
 
     def __bool__(self) -> bool:
@@ -264,7 +266,18 @@ def known_length(stage: Stage) -> int:
 
 def length_from(stage: Stage, position: Position | None) -> float | None:
     """The length of a pass that resumes at `position`, with the outputs before that."""
+    if position and stage.follows_mixture and _has_changed_mixture(position):
+        return None
     return stage.length_from(position) if position else stage.length
+
+
+def _has_changed_mixture(position: Position) -> bool:
+    unseen = [position]
+    while unseen:
+        if (each := unseen.pop()).get("changed"):
+            return True
+        unseen += filter(None, each.get("inputs", ()))
+    return False
 
 
 def _shortfall(stage: Stage, position: Position | None, delivered: int) -> str | None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import json
 from collections.abc import Callable, Mapping
 from itertools import zip_longest
 from typing import Any, cast
@@ -11,12 +10,14 @@ from typing import Any, cast
 from .._engine import Order, PassConfig, Position, Stage, StageNode
 from .._errors import CheckpointError
 from .._stages import ListFiles, ShardInParts, digest, endless_parts
+from .mixture_changes import with_current_mixtures
 from .state_changes import (
     Description,
     allow_other_ranks,
     allow_other_sizes,
+    describe,
+    json_copy,
     last_shard,
-    saved_stages,
 )
 
 FORMAT = "asyncpipe-state"
@@ -96,7 +97,7 @@ def resume(stage: Stage, saved: State) -> RunStart:
     for each in stage.walk():
         if each.traits.order is Order.TIMING:
             raise CheckpointError(f"cannot resume: stage {each.name!r} depends on timing")
-    saved = json_copy(saved)
+    saved = json_copy(with_current_mixtures(stage, saved))
     then, now = saved["stages"], describe(stage)
     _refuse_other_parts(stage, then, now)
     is_from_other_rank = False
@@ -126,16 +127,6 @@ def _refuse_other_parts(stage: Stage, then: Description, now: Description) -> No
             f"the state has the parts of rank {old[-1]['index']} of {old[-1]['count']}: to resume "
             "on other ranks, merge the states of all ranks' pipe.loader() with |"
         )
-
-
-def describe(stage: Stage) -> Description:
-    described: list[dict[str, Any]] = json_copy(
-        [
-            {"name": each.name, "kind": each.kind, "inputs": len(each.inputs), **each.settings}
-            for each in saved_stages(stage)
-        ]
-    )
-    return described
 
 
 def sealed(state: State) -> State:
@@ -175,11 +166,6 @@ def _glimpse(value: object) -> str:
         return repr(value)[:80]
     except (ValueError, RecursionError):  # thousands of digits, or of levels
         return f"<{type(value).__name__}>"
-
-
-def json_copy(value: object) -> Any:
-    """Copy JSON. `copy.deepcopy` would run out of stack on the position of a deep pipeline."""
-    return json.loads(json.dumps(value))
 
 
 def refuse_mismatch(then: Description, now: Description) -> None:

@@ -5,6 +5,7 @@ A final `batch` or `take` may have another size, and the last shard another coun
 
 from __future__ import annotations
 
+import json
 import logging
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -37,6 +38,20 @@ class LastShard(NamedTuple):
 def saved_stages(stage: Stage) -> list[Stage]:
     """List the stages that a state describes, in its order."""
     return [each for each in stage.walk() if each.is_in_state]
+
+
+def describe(stage: Stage) -> Description:
+    """Make a state's "stages"."""
+    return list(json_copy([description_of(each) for each in saved_stages(stage)]))
+
+
+def description_of(stage: Stage) -> dict[str, Any]:
+    return {"name": stage.name, "kind": stage.kind, "inputs": len(stage.inputs), **stage.settings}
+
+
+def json_copy(value: object) -> Any:
+    """Copy JSON. `copy.deepcopy` would run out of stack on the position of a deep pipeline."""
+    return json.loads(json.dumps(value))
 
 
 def last_stages(stage: Stage) -> Iterator[Stage]:

@@ -14,6 +14,7 @@ from .files import (
 )
 from .mapping import Enumerate, Map
 from .messages import called
+from .mixtures import Mixture, mark_of, number_of
 from .nesting import ConcurrentFlatMap, FlatMap, Interleave
 from .packing import PackInOrder, PackWhole
 from .repeating import Cache, Prefetch, Repeat, new_entropy
@@ -39,6 +40,7 @@ __all__ = [
     "Map",
     "Merge",
     "Mix",
+    "Mixture",
     "PackInOrder",
     "PackWhole",
     "PipelineBase",
@@ -57,7 +59,9 @@ __all__ = [
     "digest",
     "endless_parts",
     "in_parts",
+    "mark_of",
     "new_entropy",
+    "number_of",
     "rearranged",
     "sharded",
     "sliced",

@@ -23,6 +23,7 @@ from .._engine import (
     Position,
     PositionLog,
     Replay,
+    Reread,
     Stage,
     StageContext,
     StageInput,
@@ -43,6 +44,7 @@ class Batch(Stage):
     """`batch`: collates every `size` items, or fewer once `max_wait` has passed."""
 
     kind = "batch"
+    holds_nothing = True
     works_on_parts = True
     size: int
     drop_remainder: bool
@@ -246,6 +248,16 @@ class Bucket(Stage):
     @property
     def traits(self) -> StageTraits:
         return StageTraits(sifts=True)
+
+    def reread_until(self, saved: Position, outputs: int) -> int | None:
+        return max(saved["since"]) if outputs == saved["index"] else None
+
+    def renumber(self, saved: Position, outputs: int, inputs: Reread) -> Reread:
+        unread = max(saved["since"])
+        held = inputs.survivors(unread - age for age in saved["ages"])
+        saved["ages"] = [inputs.moved(unread) - index for index in held]
+        saved["since"] = [inputs.moved(index) for index in saved["since"]]
+        return Reread(outputs)
 
     def start(self, context: StageContext) -> Items:
         count = len(self.boundaries) + 1

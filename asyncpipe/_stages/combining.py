@@ -27,7 +27,7 @@ from .resuming import SuccessiveInputs
 from .sequences import ChainedSequences, rearranged
 from .views import ChainMemberView
 
-_RESOLUTION = 1 << 53
+RESOLUTION = 1 << 53
 _ENDED = object()
 
 
@@ -61,6 +61,7 @@ class Zip(Stage):
     """`zip`: tuples of an item from each input, until the shortest ends."""
 
     kind = "zip"
+    holds_nothing = True
 
     @property
     def length(self) -> float | None:
@@ -78,6 +79,7 @@ class Chain(Stage):
     """`chain`: the items of each input, one input after another."""
 
     kind = "chain"
+    reopens_inputs = True
     works_on_parts = True
     is_flat: bool = False  # it stands for chains that were nested too deep, so more may join it
 
@@ -92,6 +94,9 @@ class Chain(Stage):
     @property
     def why_split_may_leak(self) -> str | None:
         return why_inputs_overlap(self.inputs)
+
+    def input_positions(self, saved: Position) -> dict[int, Position | None]:
+        return {saved["turn"]: saved["inputs"][0]}
 
     def as_sequence(self) -> Stage | None:
         members = []
@@ -137,6 +142,7 @@ class Mix(Stage):
     """`mix`: takes each item from an input that is drawn at random, by weight."""
 
     kind = "mix"
+    holds_nothing = True
     works_on_parts = True
     weights: tuple[float, ...]
     seed: int | None
@@ -172,9 +178,9 @@ class Mix(Stage):
             return position(index, *marks, live=list(log.at(index)[1]))
 
         context.locate = locate
-        bounds = self._bounds(live)
+        bounds = draw_bounds([self.weights[number] for number in live])
         key = context.key(self.seed)
-        for given, draw in enumerate(draws(key, context.first, _RESOLUTION), context.first + 1):
+        for given, draw in enumerate(draws(key, context.first, RESOLUTION), context.first + 1):
             while True:
                 chosen = live[bisect.bisect(bounds, draw)]
                 if (item := next(iterators[chosen], _ENDED)) is not _ENDED:
@@ -182,15 +188,16 @@ class Mix(Stage):
                 live = tuple(number for number in live if number != chosen)
                 if not live or self.stop == "first":
                     return
-                bounds = self._bounds(live)
+                bounds = draw_bounds([self.weights[number] for number in live])
                 log.add(given, live)
             unlocated.append(chosen)
             yield item
 
-    def _bounds(self, live: tuple[int, ...]) -> list[float]:
-        """Split the range of the draws between the inputs that have not run out."""
-        *sums, total = itertools.accumulate(self.weights[number] for number in live)
-        return [_RESOLUTION * part / total for part in sums]
+
+def draw_bounds(weights: list[float]) -> list[float]:
+    """Split the range of the draws in proportion to the weights."""
+    *sums, total = itertools.accumulate(weights)
+    return [RESOLUTION * part / total for part in sums]
 
 
 class Merge(Stage):

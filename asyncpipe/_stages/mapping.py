@@ -21,6 +21,7 @@ from .._engine import (
     Items,
     Order,
     Placement,
+    Position,
     Replay,
     Stage,
     StageContext,
@@ -42,6 +43,7 @@ class Map(CallOptions, Stage):
     """
 
     kind = "map"
+    holds_nothing = True
     works_on_parts = True
     label: str
     is_random: bool = False
@@ -74,6 +76,10 @@ class Map(CallOptions, Stage):
             seeds=(self.seed,) if self.is_random else (),
             workers=0 if not on_loop and self._is_fused() else self.concurrency or 1,
         )
+
+    def reread_until(self, saved: Position, outputs: int) -> int | None:
+        # The inputs that it is to skip again must still be those that have failed.
+        return None if saved.get("skipped") else super().reread_until(saved, outputs)
 
     def start(self, context: StageContext) -> object:
         key = context.key(self.seed, apart=True) if self.is_random else None

@@ -20,10 +20,12 @@ from .._engine import (
     Placement,
     Position,
     PositionLog,
+    Reread,
     Stage,
     StageContext,
     StageInput,
     StageTraits,
+    input_index,
     position,
     stage_dataclass,
 )
@@ -80,6 +82,14 @@ class FlatMap(_ExpandingStage):
         return StageTraits(
             Placement.IN_THREAD if blocks else Placement.ANYWHERE, sifts=super().traits.sifts
         )
+
+    def reread_until(self, saved: Position, outputs: int) -> int | None:
+        return input_index(saved) + bool(saved["inner"]) if outputs == saved["index"] else None
+
+    def renumber(self, saved: Position, outputs: int, inputs: Reread) -> Reread:
+        if inputs.gone:  # the item whose iterable was open
+            saved["inner"] = None
+        return Reread(outputs)
 
     async def start(self, context: StageContext) -> Chunks:
         source = context.input()

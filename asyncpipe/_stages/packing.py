@@ -14,10 +14,12 @@ from .._engine import (
     Position,
     PositionLog,
     Replay,
+    Reread,
     Stage,
     StageContext,
     StageInput,
     StageTraits,
+    input_index,
     position,
     stage_dataclass,
 )
@@ -57,6 +59,14 @@ class PackInOrder(_Pack):
     @property
     def settings(self) -> dict[str, Any]:
         return {"length": self.row_length, "split": True}
+
+    def reread_until(self, saved: Position, outputs: int) -> int | None:
+        return input_index(saved) + bool(saved["used"]) if outputs == saved["index"] else None
+
+    def renumber(self, saved: Position, outputs: int, inputs: Reread) -> Reread:
+        if inputs.gone:  # the item that it had cut
+            saved["used"] = 0
+        return Reread(outputs)
 
     def start(self, context: StageContext) -> Items:
         source, given, rows = (
@@ -119,6 +129,15 @@ class PackWhole(_Pack):
     @property
     def settings(self) -> dict[str, Any]:
         return {"length": self.row_length, "split": False, "window": self.window}
+
+    def reread_until(self, saved: Position, outputs: int) -> int | None:
+        return int(saved["unread"]) if outputs == saved["index"] else None
+
+    def renumber(self, saved: Position, outputs: int, inputs: Reread) -> Reread:
+        held = inputs.survivors(saved["unread"] - age for age in saved["ages"])
+        saved["unread"] = unread = inputs.moved(saved["unread"])
+        saved["ages"] = [unread - index for index in held]
+        return Reread(outputs)
 
     def start(self, context: StageContext) -> Items:
         unread = context.saved.get("unread", 0)

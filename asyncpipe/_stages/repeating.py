@@ -43,6 +43,7 @@ class Repeat(Stage):
     """`repeat`: makes one pass of its input after another, each as an epoch of its own."""
 
     kind = "repeat"
+    reopens_inputs = True
     epochs: int | None
     recuts: bool = False  # it is before a `shard(parts=)`, whose cut follows each pass's epoch
 

@@ -12,6 +12,7 @@ from .._engine import (
     PositionLog,
     StageContext,
     StageInput,
+    input_index,
     position,
 )
 from .._errors import CheckpointError
@@ -115,9 +116,10 @@ class SparsePositions:
         while len(kept) > first - index:
             kept.popleft()
         found, made = self._locate(first), self._made()
-        way = self._source.count - (found["inputs"][0] or {}).get("index", 0)
+        way = self._source.count - input_index(found)
         if way > _LONG_WAY and first < made and self._is_worth_it(found, made - first, way):
-            kept.extend(json.dumps(self._locate(each)) for each in range(first, made))
+            for each in range(first, made):
+                kept.append(json.dumps({**self._locate(each), "pinned": True}))
             self._next = made
             self._locate(made)  # which is what lets the earlier stages forget
         return json.loads(kept[0]) if kept else found

@@ -47,6 +47,7 @@ class Filter(Stage):
     """`filter` with a plain function, in the thread of its neighbours."""
 
     kind = "filter"
+    holds_nothing = True
     works_on_parts = True
     fn: Callable[[Any], Any]
 
@@ -99,6 +100,7 @@ class TakeOrSkip(Stage):
     """`take` or `skip` of a stream."""
 
     kind = "slice"
+    holds_nothing = True
     part: SliceView
 
     @property
@@ -165,6 +167,7 @@ class Split(Stage):
     """
 
     kind = "split"
+    holds_nothing = True
     portion: SplitView
     key: Callable[[Any], Any] | None
 
@@ -264,4 +267,4 @@ def sifted_draws(stage: Stage) -> Iterator[tuple[Stage, Stage]]:
     """Pair each random stage with the later ones that sift what it has made."""
     for sifter in stage.walk():
         if sifter.traits.sifts:
-            yield from ((each, sifter) for each in sifter.inputs[0].walk() if each.traits.seeds)
+            yield from ((each, sifter) for each in sifter.walk()[:-1] if each.traits.seeds)

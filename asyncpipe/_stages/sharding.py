@@ -17,6 +17,7 @@ from .._engine import (
     Position,
     PositionLog,
     RankShare,
+    Reread,
     Stage,
     StageContext,
     StageInput,
@@ -69,10 +70,25 @@ class Shard(Stage):
     def shares_in(self, description: dict[str, Any]) -> list[dict[str, Any]]:
         return [description]
 
+    def reread_until(self, saved: Position, outputs: int) -> int | None:
+        first, start = saved.get("base", (0, 0))
+        return (
+            int(start + (outputs - first) * saved["ranks"]) if outputs == saved["index"] else None
+        )
+
+    def renumber(self, saved: Position, outputs: int, inputs: Reread) -> Reread:
+        saved["base"] = [outputs, inputs.moved(inputs.end)]
+        return Reread(outputs)
+
     def start(self, context: StageContext) -> Items:
         count, own, remainder = self.share.count, self.share.index, self.share.remainder
         source = context.input(sharded=True)
-        base = base_of(context.saved)
+        # A mixture may change after the last group, whichever rank has saved it, and on any ranks.
+        follows_mixture = self.follows_mixture
+        reads_group = remainder == "drop" or follows_mixture
+        base: dict[str, Any] = base_of(context.saved) | (
+            {"ranks": count} if follows_mixture else {}
+        )
         first, start = base.get("base", (0, 0))  # the output and input at which the groups begin
 
         def locate(index: int) -> Position:
@@ -87,8 +103,9 @@ class Shard(Stage):
         for number in range(first + max(0, source.first - start) // count, 1 << 62):
             group = list(islice(items, own + 1))
             is_new, has_own = number >= context.first, len(group) > own
-            if has_own and remainder == "drop":
-                has_own = len(list(islice(items, count - own - 1))) == count - own - 1
+            if has_own and reads_group:
+                is_whole = len(list(islice(items, count - own - 1))) == count - own - 1
+                has_own = is_whole or remainder != "drop"
             if not has_own:
                 if is_new and group and remainder == "pad":
                     yield last[0] if last else group[own % len(group)]
@@ -97,7 +114,7 @@ class Shard(Stage):
             del group
             if is_new:
                 yield last[0]
-            if remainder != "drop":
+            if not reads_group:
                 deque(islice(items, count - own - 1), 0)
 
 
@@ -139,6 +156,7 @@ class ShardInParts(Stage):
     """
 
     kind = "parts"
+    holds_nothing = True
     parts: int
     count: int
     index: int

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterator
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 from .._engine import (
@@ -12,6 +12,7 @@ from .._engine import (
     Order,
     Position,
     Replay,
+    Reread,
     Stage,
     StageContext,
     StageInput,
@@ -48,31 +49,66 @@ class Shuffle(Stage):
     def traits(self) -> StageTraits:
         return StageTraits(order=Order.by_seeds(self.seed), seeds=(self.seed,))
 
-    def start(self, context: StageContext) -> Items:
-        held = list(context.saved.get("held", ()))
-        slots_by_index = {index: slot for slot, index in enumerate(held) if index is not None}
-        unread = context.first + len(slots_by_index)
-        source = context.input(replay=Replay(unread, frozenset(slots_by_index)))
-        key = context.key(self.seed)
+    def reread_until(self, saved: Position, outputs: int) -> int:
+        if outputs <= saved["index"] + len(saved.get("queued", ())):
+            return _unread(saved)
+        return outputs + self.size - 1 + int(saved.get("shift", 0))
 
-        items, slots = iter(source), [_HOLE] * len(held)
+    def renumber(self, saved: Position, outputs: int, inputs: Reread) -> Reread:
+        # The outputs that later stages read again keep their order: they go into a queue.
+        index, held, queued = saved["index"], saved["held"], saved.get("queued", [])
+        unread = iter(range(_unread(saved), inputs.end))
+        drawn = _slide(held, None, unread, self.size, int(saved["key"], 16), index + len(queued))
+        queued += islice(drawn, max(0, outputs - index - len(queued)))
+        gone, again = set(inputs.gone), queued[: outputs - index]
+        saved["held"] = [
+            None if each in gone or each is None else inputs.moved(each) for each in held
+        ]
+        saved["queued"], saved["shift"] = inputs.survivors(queued), 0
+        saved["shift"] = inputs.moved(next(unread, inputs.end)) - _unread(saved)
+        return Reread(
+            index + len(again), [at for at, each in enumerate(again, index) if each in gone]
+        )
+
+    def start(self, context: StageContext) -> Items:
+        saved, key = context.saved, context.key(self.seed)
+        held, queued = list(saved.get("held", ())), deque(saved.get("queued", ()))
+        owed = {index: slot for slot, index in enumerate([*held, *queued]) if index is not None}
+        unread, first = _unread(saved), context.first + len(queued)
+        source = context.input(replay=Replay(unread, frozenset(owed)))
+
+        items, slots = iter(source), [_HOLE] * (len(held) + len(queued))
         for index, item in enumerate(islice(items, unread - source.first), source.first):
-            if index in slots_by_index:
-                slots[slots_by_index.pop(index)] = item
-        if slots_by_index:
+            if index in owed:
+                slots[owed.pop(index)] = item
+        if owed:
             check_caught_up(context, source, unread)
             return
 
-        of_indices = _slide(
-            held, None, _indices_read(source, unread), self.size, key, context.first
-        )
-        context.locate = _ShufflePositions(source, held, of_indices, context.first).locate
+        of_indices = _slide(held, None, _indices_read(source, unread), self.size, key, first)
+        details = {"shift": saved["shift"]} if saved.get("shift") else {}
+        details |= {"key": f"{key:x}"} if self.follows_mixture else {}
+        positions = _ShufflePositions(source, held, queued, of_indices, context.first, details)
+        waiting, slots = deque(slots[len(held) :]), slots[: len(held)]
+        context.locate = positions.locate
+        yield from _popped(waiting)
         try:
-            yield from _slide(slots, _HOLE, items, self.size, key, context.first)
+            yield from _slide(slots, _HOLE, items, self.size, key, first)
         except Exception as error:  # the items before a failing one are delivered first
             context.flush_for(error)
             yield from _empty_out(slots, _HOLE, key)
             raise
+
+
+def _unread(saved: Position) -> int:
+    """The next input at a position. `shift` makes up for the items of a removed input."""
+    owed = sum(each is not None for each in saved.get("held", ())) + len(saved.get("queued", ()))
+    return int(saved.get("index", 0) + owed + saved.get("shift", 0))
+
+
+def _popped(queue: deque[Any]) -> Items:
+    while queue:
+        yield queue.popleft()
 
 
 def _slide(
@@ -112,11 +148,21 @@ class _ShufflePositions:
     The shuffle itself runs ahead, and a copy of its buffer for each output would be far too large.
     """
 
-    def __init__(self, source: StageInput, held: list[Any], outputs: Items, index: int) -> None:
+    def __init__(
+        self,
+        source: StageInput,
+        held: list[Any],
+        queued: deque[int],
+        outputs: Items,
+        index: int,
+        details: dict[str, Any],
+    ) -> None:
         self._source = source
         self._held = held
-        self._outputs = outputs
+        self._queued = queued
+        self._outputs = chain(_popped(queued), outputs)
         self._index = index
+        self._details = details
         self._oldest: int | None = None
 
     def locate(self, index: int) -> Position:
@@ -125,7 +171,9 @@ class _ShufflePositions:
             self._oldest = None
             deque(delivered, maxlen=0)
         if self._oldest is None:
-            self._oldest = min((each for each in self._held if each is not None), default=None)
+            owed = (each for each in chain(self._held, self._queued) if each is not None)
+            self._oldest = min(owed, default=None)
         self._index = index
-        oldest = index if self._oldest is None else self._oldest
-        return position(index, self._source.mark(oldest), held=self._held)
+        oldest = index + self._details.get("shift", 0) if self._oldest is None else self._oldest
+        details = self._details | ({"queued": list(self._queued)} if self._queued else {})
+        return position(index, self._source.mark(oldest), held=self._held, **details)

@@ -139,14 +139,15 @@ def test_an_error_in_a_later_part_says_where_its_lines_are_counted_from(tmp_path
         list(pipe.shard(2, 1, parts=2))
 
 
-def test_a_reader_is_split_inside_each_and_only_by_key(tmp_path):
+def test_a_reader_in_parts_is_split_only_by_key(tmp_path):
     pipe = read_lines(write(tmp_path, lines(range(200))))
     with pytest.raises(ValueError, match="key="):
         pipe.shard(1, 0, parts=2, each=lambda part: part.split(0.5, 0.5)[0])
-    with pytest.raises(ValueError, match="in each="):
-        pipe.split(0.5, 0.5, key=str)[0].shard(1, 0, parts=2)
+    with pytest.raises(ValueError, match="key="):
+        pipe.split(0.5, 0.5)[0].shard(1, 0, parts=2)
     train = joined(parts_of(pipe, 3, each=lambda part: part.split(0.5, 0.5, key=str)[0]))
     assert train == list(pipe.split(0.5, 0.5, key=str)[0])
+    assert train == joined(parts_of(pipe.split(0.5, 0.5, key=str)[0], 3))
 
 
 def test_a_resume_notices_that_another_ranks_file_has_changed(tmp_path):
