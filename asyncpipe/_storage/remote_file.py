@@ -238,7 +238,11 @@ class RangeFetch:
     async def _fetch(self) -> None:
         remote = self._remote
         if self.start < 0:
-            await remote.probe()
+            # A size that the run knows needs no request: the answer with the bytes confirms it.
+            if known := remote.entry.version.size:
+                remote.length = known
+            else:
+                await remote.probe()
             if remote.length is None:
                 return
             self.start = self._reached = self._taken = max(0, remote.length - self.size)

@@ -7,15 +7,14 @@ import huggingface_hub.constants
 from asyncpipe import read_lines
 
 from ..storage.server import Server
-from ..storage.support import LINES, TEXT, allow_only_loopback, first_gets, read, state_after
+from ..storage.support import LINES, TEXT, first_gets, only_loopback, read, state_after
 
 API = "api/datasets/owner/name"
 TOKEN = "hf_made_up_token"
 
 
+@only_loopback()
 def test_a_glob_is_read_from_the_store_behind_the_hub(monkeypatch):
-    allow_only_loopback(monkeypatch)
-
     def redirect(request):
         if request.name.startswith("datasets/owner/name/resolve/main/"):
             where = f"{store.url}/{request.name.rpartition('/')[2]}?signature=a%2Fb"

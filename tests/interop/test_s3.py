@@ -21,9 +21,9 @@ from ..storage.server import Server
 from ..storage.support import (
     LINES,
     TEXT,
-    allow_only_loopback,
     always,
     first_gets,
+    only_loopback,
     read,
     state_after,
 )
@@ -33,8 +33,7 @@ KEYS = {"key": "made-up-key", "secret": "made-up-secret"}
 
 @pytest.fixture(scope="module", autouse=True)
 def nowhere_else():
-    with pytest.MonkeyPatch.context() as patch:
-        allow_only_loopback(patch)
+    with pytest.MonkeyPatch.context() as patch, only_loopback():
         patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
         patch.setenv("AWS_DEFAULT_REGION", "us-east-1")
         patch.setenv("AWS_ACCESS_KEY_ID", KEYS["key"])

@@ -6,6 +6,7 @@ import gzip
 import http.server
 import re
 import socket
+import ssl
 import threading
 import zlib
 from urllib.parse import unquote
@@ -20,7 +21,10 @@ class Request:
     headers: dict
     name: str
     start: int | None  # of the range that was asked for
-    status: int | None = None  # answer with this, and no file
+    is_listing: bool = False
+    is_metadata: bool = False  # a store's API is asked about an object, and not for its bytes
+    status: int | None = None  # answer with this and `body`, and no file
+    body: bytes = b""
     extra: dict = dataclasses.field(default_factory=dict)  # headers to add
     cut: int | None = None  # hang up after this much of the body; if negative, before the headers
     stall: int | None = None  # or fall silent there, until the client hangs up
@@ -32,9 +36,11 @@ class Server(http.server.ThreadingHTTPServer):
     request_queue_size = 256
     daemon_threads = False
 
-    def __init__(self, files):
+    def __init__(self, files, tls=None):
         super().__init__(("127.0.0.1", 0), _Handler)
-        self.url = f"http://127.0.0.1:{self.server_port}"
+        self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self.server_port}"
+        if tls:
+            self.socket = tls.wrap_socket(self.socket, True, do_handshake_on_connect=False)
         self.files = dict(files)
         self.meddle = lambda request: None
         self.has_ranges = self.has_head = self.has_tags = self.marks_ranges = True
@@ -45,6 +51,37 @@ class Server(http.server.ThreadingHTTPServer):
         self.requests, self.sent = [], 0
         self.connections, self.stalled = set(), 0
         self.changed = threading.Condition()
+
+    def route(self, request):
+        """Say what a request is for. A stand-in for a store has its own way, and own `answer`."""
+        request.is_listing = request.name.endswith("/") or not request.name
+
+    def answer(self, request, span):
+        if request.name in self.files:
+            return self.send_file(self.files[request.name], span)
+        folder = request.name.rstrip("/") + "/" if request.name else ""
+        below = (each[len(folder) :] for each in self.files if each.startswith(folder))
+        links = {re.match("[^/]*/?", each)[0] for each in below}
+        page = "".join(f'<a href="{link}">' for link in links).encode()
+        return (200, {"Content-Type": "text/html"}, page) if links else (404, {}, b"")
+
+    def send_file(self, body, span):
+        status, headers = 200, {}
+        if self.has_tags:
+            # Not a CRC, which cannot tell apart files that end in the CRC of their content.
+            headers["ETag"] = f'"{zlib.adler32(body)}"'
+        if self.coding:
+            headers["Content-Encoding"] = "gzip"
+        if self.coding in ("whole", "stored"):
+            body = gzip.compress(body, 1, mtime=len(self.requests) if self.coding == "whole" else 0)
+        if span and self.has_ranges and self.coding != "whole":
+            if span[0] >= len(body):
+                return 416, {"Content-Range": f"bytes */{len(body)}"}, b""
+            stop = min(span[1], len(body))
+            if self.marks_ranges:
+                headers["Content-Range"] = f"bytes {span[0]}-{stop - 1}/{len(body)}"
+            status, body = 206, body[span[0] : stop]
+        return status, headers, gzip.compress(body, 1) if self.coding == "each" else body
 
     def wait_for(self, condition):
         with self.changed:
@@ -57,7 +94,7 @@ class Server(http.server.ThreadingHTTPServer):
         with self.changed:
             for connection in self.connections:
                 with contextlib.suppress(OSError):
-                    connection.shutdown(socket.SHUT_RDWR)
+                    socket.socket.shutdown(connection, socket.SHUT_RDWR)  # beneath any TLS
 
     def process_request(self, request, client_address):
         with self.changed:
@@ -88,15 +125,17 @@ class _Handler(http.server.BaseHTTPRequestHandler):
     disable_nagle_algorithm = True
 
     def handle(self):
-        with contextlib.suppress(ConnectionError):
+        with contextlib.suppress(ConnectionError, ssl.SSLError):
             super().handle()
 
     def do_GET(self):
         server, name = self.server, unquote(self.path.partition("?")[0][1:])
-        asked = re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers["Range"] or "")
+        asked = self.headers["Range"] or self.headers["x-ms-range"] or ""
+        asked = re.fullmatch(r"bytes=(\d+)-(\d+)", asked)
         span = asked and (int(asked[1]), int(asked[2]) + 1)
         headers = {name.lower(): value for name, value in self.headers.items()}
         request = Request(self.command, self.path, headers, name, span and span[0])
+        server.route(request)
         with server.changed:
             server.requests.append(request)
             server.meddle(request)
@@ -104,41 +143,11 @@ class _Handler(http.server.BaseHTTPRequestHandler):
         if self.command == "HEAD" and not server.has_head:
             request.status = 403
         if request.status:
-            self._send(request, request.status, {}, b"")
+            self._send(request, request.status, {}, request.body)
         else:
-            self._send(request, *self._answer(request.name, span))
+            self._send(request, *server.answer(request, span))
 
     do_HEAD = do_GET
-
-    def _answer(self, name, span):
-        server, headers = self.server, {}
-        if name not in server.files:
-            return self._index(name)
-        body = server.files[name]
-        if server.has_tags:
-            # Not a CRC, which cannot tell apart files that end in the CRC of their content.
-            headers["ETag"] = f'"{zlib.adler32(body)}"'
-        if server.coding:
-            headers["Content-Encoding"] = "gzip"
-        if server.coding in ("whole", "stored"):
-            stamp = len(server.requests) if server.coding == "whole" else 0
-            body = gzip.compress(body, 1, mtime=stamp)
-        status = 200
-        if span and server.has_ranges and server.coding != "whole":
-            if span[0] >= len(body):
-                return 416, {"Content-Range": f"bytes */{len(body)}"}, b""
-            stop = min(span[1], len(body))
-            if server.marks_ranges:
-                headers["Content-Range"] = f"bytes {span[0]}-{stop - 1}/{len(body)}"
-            status, body = 206, body[span[0] : stop]
-        return status, headers, gzip.compress(body, 1) if server.coding == "each" else body
-
-    def _index(self, name):
-        folder = name.rstrip("/") + "/" if name else ""
-        below = (each[len(folder) :] for each in self.server.files if each.startswith(folder))
-        links = {re.match("[^/]*/?", each)[0] for each in below}
-        page = "".join(f'<a href="{link}">' for link in links).encode()
-        return (200, {"Content-Type": "text/html"}, page) if links else (404, {}, b"")
 
     def _send(self, request, status, headers, body):
         server, framing = self.server, self.server.framing

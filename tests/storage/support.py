@@ -1,9 +1,13 @@
 """Data and faults that the tests of remote files share."""
 
+import contextlib
 import itertools
 import json
+import os
 import random
 import socket
+
+import pytest
 
 _rng = random.Random(0)
 LINES = [f"{number} {_rng.randbytes(40).hex()}" for number in range(8000)]
@@ -12,15 +16,37 @@ TEXT = "".join(f"{line}\n" for line in LINES).encode()
 TIGHT = {"max_buffer_bytes": 400_000}
 
 
-def allow_only_loopback(monkeypatch):
-    """Fail, before anything is sent, if a client looks up any other host."""
-    look_up = socket.getaddrinfo
+@contextlib.contextmanager
+def only_loopback():
+    """Refuse to look up or call any other host, and fail even if a client passes over that."""
 
-    def guarded(host, *args, **kwargs):
-        assert host == "127.0.0.1", f"a test must not call {host}"
-        return look_up(host, *args, **kwargs)
+    def check(host):
+        if host not in ("127.0.0.1", b"127.0.0.1"):
+            strays.append(host)
+            raise AssertionError(f"a test must not call {host}")
 
-    monkeypatch.setattr(socket, "getaddrinfo", guarded)
+    def look_up(host, *args, **kwargs):
+        check(host)
+        return getaddrinfo(host, *args, **kwargs)
+
+    def call(self, address):
+        if self.family in (socket.AF_INET, socket.AF_INET6):
+            check(address[0])
+        return connect(self, address)
+
+    strays, getaddrinfo, connect = [], socket.getaddrinfo, socket.socket.connect
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(socket, "getaddrinfo", look_up)
+        patch.setattr(socket.socket, "connect", call)
+        for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
+            patch.delenv(name)
+        yield
+    assert not strays, f"a test must not call {strays}"
+
+
+def content(storage, entry):
+    with contextlib.closing(storage.file(entry).open()) as stream:
+        return b"".join(iter(lambda: stream.read(100_000), b""))
 
 
 def read(pipe, **options):

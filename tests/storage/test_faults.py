@@ -1,6 +1,7 @@
 """What is tried again, and what the error says when that does not help."""
 
 import asyncio
+import contextlib
 import email.utils
 import gzip
 import socket
@@ -143,6 +144,52 @@ def test_a_file_that_changes_is_never_spliced(serve, habits, change):
     with pytest.raises(OSError, match="changed while"):
         found.extend(read_lines(f"{server.url}/a"))
     assert found == LINES[: len(found)]
+
+
+@pytest.mark.parametrize(("tag", "is_change"), [('W/"same"', True), ('"same"', False)])
+def test_a_new_date_is_a_change_unless_a_strong_tag_stays(serve, tag, is_change):
+    def meddle(request):
+        date = email.utils.formatdate(len(server.requests), usegmt=True)
+        request.extra = {"ETag": tag, "Last-Modified": date}
+
+    server = serve({"a": TEXT}, meddle=meddle)
+    with pytest.raises(OSError, match="another date") if is_change else contextlib.nullcontext():
+        assert read(read_lines(f"{server.url}/a"), **TIGHT) == LINES
+
+
+def test_a_later_epoch_reads_the_version_of_the_first(serve):
+    def replace(request):
+        if len(server.requests) > 1:
+            server.files["a"] = b"new\n"
+
+    server, found = serve({"a": b"old\n"}, meddle=replace), []
+    with pytest.raises(OSError, match="changed while"):
+        found.extend(read_lines(f"{server.url}/a").repeat(2))
+    assert found == ["old"]
+
+
+@pytest.mark.parametrize("url", ["{}/a", "{}/*", "simplecache::{}/a"])
+@pytest.mark.parametrize("status", [201, 202, 204])
+def test_a_success_that_is_not_the_file_is_tried_again_and_then_an_error(serve, status, url):
+    server = serve({"a": TEXT}, meddle=always(status=status, body=b"page" * (status != 204)))
+    with pytest.raises(ConnectionError, match=rf"answered {status}.*3 tries"):
+        read(read_lines(url.format(server.url), retries=2))
+
+
+@pytest.mark.parametrize(
+    ("headers", "seconds"),
+    [
+        ({"RateLimit": '"api";r=0;t=12'}, 12),
+        ({"RateLimit": '"day";r=5;t=200, "api"; r=0; t=12, "burst";r=0;t=2'}, 12),
+        ({"RateLimit": '"api";r=0;t=12', "Retry-After": "3"}, 3),
+        ({"RateLimit-Reset": "4"}, 4),
+        ({"RateLimit": "soon"}, 0),
+    ],
+)
+def test_a_spent_quota_is_waited_for(serve, delays, headers, seconds):
+    server = serve({"a": b"x\n"}, meddle=first_gets({"status": 429, "extra": headers}))
+    assert read(read_lines(f"{server.url}/a")) == ["x"]
+    assert delays == [seconds]
 
 
 def test_an_outage_that_is_long_over_does_not_end_the_run(serve, monkeypatch):

@@ -10,9 +10,10 @@ import pytest
 from fsspec.asyn import AsyncFileSystem
 from fsspec.spec import AbstractBufferedFile
 
-from asyncpipe import read_lines, read_parquet
+from asyncpipe import list_files, read_lines, read_parquet
+from asyncpipe._storage import Storage
 
-from .support import LINES, TEXT, TIGHT, first_gets, read, state_after
+from .support import LINES, TEXT, TIGHT, content, first_gets, read, state_after
 
 
 class Bucket:
@@ -91,6 +92,35 @@ def test_a_change_while_reading_is_an_error(bucket):
     bucket.meddle = lambda start: start and bucket.files.update({"b/a": TEXT.upper()})
     with pytest.raises(OSError, match="changed while"):
         read(read_lines("bucket://b/a"))
+
+
+@pytest.mark.parametrize("name", ["a", "*"])
+def test_a_small_file_that_grows_before_its_read_is_not_cut_short(bucket, name):
+    bucket.files["b/a"] = b"1\n"
+    bucket.meddle = lambda start: bucket.files.update({"b/a": b"12\n"})
+    with pytest.raises(OSError, match="changed while"):
+        read(read_lines(f"bucket://b/{name}"))
+
+
+def test_a_listing_that_fails_is_tried_again_and_then_an_error(bucket, monkeypatch):
+    def fail(path):
+        if path == "b/a" and (failures := failures_left.pop()):
+            raise ConnectionResetError(failures)
+        return info(path)
+
+    info, failures_left = bucket.info, [0, 1, 2, 3, 4]
+    monkeypatch.setattr(bucket, "info", fail)
+    with pytest.raises(ConnectionError):
+        read(list_files("bucket://b/*", retries=1))
+    assert read(list_files("bucket://b/*", retries=2)) == ["bucket://b/a"]
+
+
+def test_a_second_run_reads_from_the_cache(bucket, tmp_path):
+    for data, fetched in [(TEXT, len(TEXT)), (TEXT, 0), (TEXT.upper(), len(TEXT))]:
+        bucket.files["b/a"], bucket.sent = data, 0
+        with Storage(cache_dir=tmp_path) as storage:
+            assert content(storage, storage.entry("bucket://b/a")) == data
+        assert bucket.sent == fetched
 
 
 def test_an_error_keeps_its_type_unless_it_holds_a_secret(bucket):

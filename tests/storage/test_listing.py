@@ -1,11 +1,13 @@
 """Braces, listings, and what a state knows of files on a server."""
 
 import sys
+import tracemalloc
 import zipfile
 
 import pytest
 
 from asyncpipe import CheckpointError, list_files, read_lines
+from asyncpipe._storage import Storage
 
 from .support import always, read, state_after
 
@@ -147,6 +149,51 @@ def test_a_folder_that_cannot_be_listed_is_not_taken_for_empty(serve):
     server.requests = []
     server.meddle = lambda request: len(server.gets("y/")) == 1 and always(status=503)(request)
     assert read(read_lines(f"{server.url}/*/*")) == ["1", "2"]
+
+
+INDEX = """
+<a href="?C=N;O=D">Name</a> <a href="?C=M&amp;O=A">Date</a> <a href="#top">Top</a>
+<a href="../">Up</a> <a href="/">Home</a> <a href="./">Here</a> <a href="mailto:me@example.org">
+<A HREF=./a.txt>a</A> <a href="b&amp;c.txt#top">b</a> <a href=' /d/d%20e.txt '>d</a>
+<a href="a.txt?preview">a</a> <a href="f.txt?raw=1&amp;v=2">f</a> <a href="sub/?C=N">sub</a>
+<a href="//HOST/d/g.txt">g</a> http://HOST/d/h.txt <a href="../other/x.txt">x</a>
+<!-- <a href="gone.txt"> --> <a href="http://[">broken</a>
+"""
+
+
+@pytest.mark.parametrize("chain", ["", "simplecache::"])
+def test_the_links_of_an_index_are_resolved_as_a_browser_does(serve, chain):
+    names = ["a.txt", "b&c.txt", "d e.txt", "f.txt", "g.txt", "h.txt", "sub/i.txt"]
+    server = serve({f"d/{name}": name.encode() for name in names})
+    server.files["d/"] = INDEX.replace("HOST", server.url.removeprefix("http://")).encode()
+    folder = f"{chain}{server.url}/d"
+    assert read(read_lines(f"{folder}/**")) == names
+    assert read(read_lines(f"{folder}/*")) == names[:-1]
+    assert read(list_files(f"{folder}/d *")) == [f"{folder}/d%20e.txt"]
+    assert read(list_files(f"{folder}/f*")) == [f"{folder}/f.txt?raw=1&v=2"]
+
+
+def test_an_index_with_a_base_and_a_query(serve):
+    server = serve({"d/": b'<base href="/d/sub/"><a href="a">', "d/sub/a": b"x"})
+    assert read(list_files(f"{server.url}/d/*/*?key=1")) == [f"{server.url}/d/sub/a?key=1"]
+    assert {each.target for each in server.requests if each.is_listing} == {"/d/?key=1"}
+
+
+def test_a_folder_that_cannot_match_is_not_listed(serve):
+    server = serve({"a/x/1": b"1", "a/y/2": b"2", "b/x/3": b"3"})
+    assert read(read_lines(f"{server.url}/a*/x/*")) == ["1"]
+    assert [each.name for each in server.requests if each.is_listing] == ["", "a/", "a/x/"]
+
+
+def test_names_are_written_out_only_as_far_as_they_exist(tmp_path):
+    touch(tmp_path, "x0.txt", "x1.txt")
+    tracemalloc.start()
+    try:
+        with pytest.raises(FileNotFoundError, match=r"x2\.txt"):
+            Storage().find([f"{tmp_path}/x{{0..9999998}}.txt"])
+        assert tracemalloc.get_traced_memory()[1] < 50_000_000  # all the names take 1.4 GB
+    finally:
+        tracemalloc.stop()
 
 
 @pytest.mark.parametrize("cycle_length", [1, 3])

@@ -64,6 +64,30 @@ def test_reading_does_not_run_far_past_a_stop(serve):
     assert server.sent <= 2.2 * MIB
 
 
+def test_a_file_is_opened_again_for_ranges_with_no_request(serve):
+    server = serve({"a": TEXT})
+    with Storage() as storage:
+        file = storage.file(storage.entry(f"{server.url}/a"))
+        file.open_ranges(wants_all=False, tail_bytes=100).close()
+        assert (server.sent, file.size) == (100, len(TEXT))
+        server.requests = []
+        again = file.open_ranges(wants_all=False, tail_bytes=0)
+        again.expect([[(10, 20)]])
+        assert (again.size, again.read_at(10, 10)) == (len(TEXT), TEXT[10:20])
+    assert [each.start for each in server.requests] == [10]
+
+
+def test_the_end_of_a_file_of_known_size_takes_one_request(serve):
+    server = serve({"a": TEXT})
+    with Storage() as storage:
+        (entry,) = storage.probed([storage.entry(f"{server.url}/a")])
+        storage.file(entry).open_ranges(wants_all=False).close()
+        assert [each.method for each in server.requests] == ["HEAD", "GET"]
+        server.files["a"] = TEXT[:100]
+        with pytest.raises(OSError, match="changed while"):
+            storage.file(entry).open_ranges(wants_all=False)
+
+
 STALLED = {
     "body": (read_lines, "{}/a", {"stall": 100_000}),
     "headers": (read_lines, "{}/a", {"stall": -1}),

@@ -6,6 +6,9 @@ import threading
 import zlib
 from functools import partial
 
+import aiohttp
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import asyncpipe
@@ -136,6 +139,51 @@ def test_a_redirect_is_followed_once_and_again_when_it_has_expired(serve):
     store, front = serve({"a": TEXT * 3}, meddle=expire), serve({}, meddle=redirect)
     assert read(read_lines(f"{front.url}/a"), **TIGHT) == LINES * 3
     assert 2 <= len(front.requests) < len(store.requests) / 3
+
+
+@pytest.mark.parametrize("death", [{"status": 503}, {"cut": -1}, {"cut": 0}], ids=str)
+def test_the_origin_is_asked_again_when_its_mirror_dies(serve, death):
+    def mirror(tag, fault):
+        def meddle(request):
+            request.extra = {"ETag": tag, "Last-Modified": "Thu, 01 Jan 1970 00:00:00 GMT"}
+            vars(request).update(fault if request.start else {})
+
+        return serve({"a": TEXT}, meddle=meddle)
+
+    def redirect(request):
+        target = first if len(origin.requests) == 1 else second
+        request.status, request.extra = 302, {"Location": f"{target.url}/a"}
+
+    # Each mirror makes up tags of its own.
+    first, second, origin = mirror('"1"', death), mirror('"2"', {}), serve({}, meddle=redirect)
+    assert read(read_lines(f"{origin.url}/a", retries=1), **TIGHT) == LINES
+
+
+@pytest.mark.parametrize("chain", ["", "simplecache::"])
+def test_a_length_of_0_in_the_answer_to_head_is_not_believed(serve, tmp_path, chain):
+    pq.write_table(pa.table({"n": [1, 2]}), tmp_path / "table")
+    server = serve({"table": (tmp_path / "table").read_bytes(), "a": TEXT})
+    empty = always(extra={"Content-Length": 0})
+    server.meddle = lambda request: request.method == "HEAD" and empty(request)
+    assert read(asyncpipe.read_parquet(f"{chain}{server.url}/table")) == [{"n": 1}, {"n": 2}]
+    halves = read_lines(f"{chain}{server.url}/a").shard(1, 0, parts=2)
+    assert sorted(read(halves)) == sorted(LINES)
+
+
+@pytest.mark.skipif(aiohttp.__version__.startswith("3.10."), reason="its sessions have no proxy")
+def test_the_proxy_of_a_given_session_is_kept_after_a_redirect(serve):
+    async def get_client(**options):
+        return aiohttp.ClientSession(proxy=proxy.url, **options)
+
+    def relay(request):
+        request.name = "a"
+        if request.target.startswith(f"{home.url}/"):
+            request.status, request.extra = 302, {"Location": f"{other.url}/a"}
+
+    home, other, proxy = serve({}), serve({}), serve({"a": b"x"}, meddle=relay)
+    assert read(read_lines(f"{home.url}/a", storage_options={"get_client": get_client})) == ["x"]
+    assert [each.target for each in proxy.requests] == [f"{home.url}/a", f"{other.url}/a"]
+    assert not home.requests and not other.requests
 
 
 def test_endless_redirects_are_an_error(serve):
