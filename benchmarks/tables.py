@@ -7,7 +7,8 @@ import numpy as np
 import asyncpipe
 
 from . import tokens
-from .harness import BEST_PEER, AtLeast, Rate
+from ._store import bytes_sent, serve
+from .harness import BEST_PEER, AtLeast, AtMost, Figure, Rate
 
 BATCH = 4096
 COLUMNS = 12
@@ -122,3 +123,75 @@ async def sliced_by_hand(written):
                 yield from (values[start:stop] for start, stop in pairwise(offsets))
 
     return await packed(asyncpipe.source(documents))
+
+
+GROUPS = 200
+
+
+def serve_groups(rows, folder):
+    """Return the URL of a table of 200 row groups, and the number of its rows."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    if not (path := folder / f"groups-{rows}.parquet").exists():
+        rng = np.random.default_rng(0)
+        columns = {"id": np.arange(rows), **{f"c{n}": rng.random(rows) for n in range(COLUMNS - 1)}}
+        pq.write_table(pa.table(columns), path, row_group_size=rows // GROUPS)
+    return f"{serve(folder)}/{path.name}", rows
+
+
+async def ids_in(url, **options):
+    async with asyncpipe.read_parquet(url, batch_size=BATCH, **options).open() as batches:
+        return np.concatenate([batch["id"] async for batch in batches])
+
+
+def every_row(ids, served):
+    assert np.array_equal(np.sort(ids), np.arange(served[1]))
+
+
+groups = Rate(
+    "groups",
+    "remote Parquet of 200 row groups, twelve numeric columns, with shuffle_row_groups; in rows",
+    size=1_000_000,
+    prepare=serve_groups,
+    check=every_row,
+    target=AtLeast(0.8, of="in order"),
+)
+
+
+@groups.ours
+async def shuffled(served):
+    return await ids_in(served[0], shuffle_row_groups=True, seed=0)
+
+
+@groups.reference("in order")
+async def in_order(served):
+    return await ids_in(served[0])
+
+
+groups_bytes = Figure(
+    "groups-bytes",
+    "the bytes that the groups workload fetches",
+    unit="MB",
+    size=1_000_000,
+    runs=1,
+    prepare=serve_groups,
+    target=AtMost(1.2, of="in order"),
+)
+
+
+async def megabytes_for(read, served):
+    store = served[0].rpartition("/")[0]
+    before = bytes_sent(store)
+    every_row(await read(served), served)
+    return (bytes_sent(store) - before) / 1e6
+
+
+@groups_bytes.ours
+async def shuffled_bytes(served):
+    return await megabytes_for(shuffled, served)
+
+
+@groups_bytes.reference("in order")
+async def bytes_in_order(served):
+    return await megabytes_for(in_order, served)

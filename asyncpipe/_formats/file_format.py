@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import logging
 from collections.abc import Generator, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 from .._checks import integer
 from .._errors import CheckpointError, DataError
@@ -58,6 +58,10 @@ class Format(abc.ABC):
         an offset close to each of `near`, which ascend, if the file has any.
         """
         return [0]
+
+    def for_run(self) -> Self:
+        """Return the format through which one run reads its files, which may remember things."""
+        return self
 
     def settings(self) -> dict[str, Any]:
         """The options that decide which records come out, as JSON, the same in every process."""

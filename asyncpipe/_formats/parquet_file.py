@@ -6,6 +6,8 @@ import base64
 import contextlib
 import io
 import re
+import threading
+import weakref
 import zlib
 from bisect import bisect_left
 from collections import Counter
@@ -14,12 +16,13 @@ from itertools import accumulate, pairwise, repeat
 from typing import Any, NamedTuple
 
 from .._checks import require
-from .._storage import ByteRanges, Span, is_url
+from .._storage import ByteRanges, ListedFile, Span, is_url
 from .file_format import abridged
 
 _CHECKED_BYTES = 1024  # at the end, since the footer describes all the rest
 _MAGIC = b"PAR1"
 _BUFFER_BYTES = 1024 * 1024
+_KEPT_FOOTER_BYTES = 8 * 1024 * 1024  # as stored. Parsed, they take about ten times as much
 
 
 class ParquetSource(io.RawIOBase):
@@ -57,6 +60,10 @@ class ParquetSource(io.RawIOBase):
             if native.size() != size or native.read_at(len(tail), size - len(tail)) != tail:
                 raise OSError(f"{self.local_path} has been replaced")
             yield native
+
+    def check_unchanged(self) -> None:
+        """Have storage check a file that has been read through `reopened`, and so past it."""
+        self._read_at(0, 0)
 
     def hold(self, spans: Iterable[Span]) -> None:
         """Keep these bytes, in place of any others, so that to read them twice fetches once."""
@@ -142,6 +149,44 @@ class ParquetFooter:
         return sizes
 
 
+class FooterCache:
+    """Has the readers of one run parse a file's footer once, however many parts the file is in.
+
+    A footer lasts while a reader uses it, or for the run if it is kept. Storage sees to it that a
+    file stays the version that the run first saw, so no footer goes out of date.
+    """
+
+    def __init__(self) -> None:
+        self._footers = weakref.WeakValueDictionary[ListedFile, ParquetFooter]()
+        self._locks = weakref.WeakValueDictionary[ListedFile, threading.Semaphore]()
+        self._lock = threading.Lock()
+        self._kept: set[ParquetFooter] = set()
+        self._kept_bytes = 0
+        self.latest_bytes = 0  # the files of a table have footers of about one size
+
+    def get(self, entry: ListedFile) -> ParquetFooter | None:
+        with self._lock:
+            return self._footers.get(entry)
+
+    def read(self, entry: ListedFile, source: ParquetSource) -> ParquetFooter:
+        """Return the file's footer. Of the threads that ask for it at once, one parses it."""
+        with self._lock:
+            parsing = self._locks.setdefault(entry, threading.Semaphore())
+        with parsing:
+            if (footer := self.get(entry)) is None:
+                footer = ParquetFooter(source)
+                with self._lock:
+                    self._footers[entry], self.latest_bytes = footer, footer.nbytes
+            return footer
+
+    def keep(self, footer: ParquetFooter) -> None:
+        """Keep a footer for the run, unless too many are kept already."""
+        with self._lock:
+            if self._kept_bytes < _KEPT_FOOTER_BYTES and footer not in self._kept:
+                self._kept.add(footer)
+                self._kept_bytes += footer.nbytes
+
+
 class ArrowRows(NamedTuple):
     """Consecutive rows, as the record batch that pyarrow has decoded."""
 
@@ -223,7 +268,9 @@ class ParquetTable:
         """
         if in_parallel and self._source.local_path:
             with self._source.reopened() as native:
-                yield from self._decode(self._open(native), group, size, use_threads=True)
+                for rows in self._decode(self._open(native), group, size, use_threads=True):
+                    self._source.check_unchanged()
+                    yield rows
         else:
             yield from self._decode(self._file, group, size, use_threads=False)
 

@@ -5,19 +5,21 @@ numpy's values.
 """
 
 import contextlib
+import copy
 import dataclasses
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import repeat
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self, cast
 from urllib.parse import unquote
 
+from .._errors import DataError
 from .._storage import DamageError, File, Span, is_bookkeeping, names_in
 from .compression import CHUNK_BYTES
 from .file_format import Block, Blocks, Cursor, Format, data_error, file_changed_error, too_large
 from .parquet_file import (
     ArrowRows,
-    ParquetFooter,
+    FooterCache,
     ParquetSource,
     ParquetTable,
     RowGroup,
@@ -37,6 +39,7 @@ from .parquet_values import (
 _BYTES_PER_COLUMN = 1024
 # The footer gives sizes as encoded, and a dictionary can make rows far larger than that.
 _MOST_ROWS = 1024
+_ARRAYS_BYTES = 1024 * 1024  # numbers that stay in arrays take no more than they do in Arrow
 _COLUMNS_BYTES, _MOST_ROWS_IN_COLUMNS = 4 * 1024 * 1024, 64 * 1024
 # pyarrow expands a page whole. Rows that average more than this are refused unread.
 _HARMLESS_BYTES = 16 * 1024 * 1024
@@ -78,57 +81,85 @@ class Parquet(Format):
         self._set(arrays=True if self.arrays else None)
         pyarrow_parquet()
 
+    def for_run(self) -> Self:
+        """Return the same format, with which a run's readers share each file's parsed footer."""
+        sharing = copy.copy(self)
+        sharing._set(_footers=FooterCache())
+        return sharing
+
     def read(self, file: File, cursor: Cursor | None = None) -> Blocks:
-        try:
-            stored = file.open_ranges(wants_all=not (self.columns or cursor or file.span))
-        except DamageError as error:
-            yield data_error(file, "row", 0, str(error))
-            return
-        with contextlib.closing(stored):
-            source = ParquetSource(stored, file.path)
-            check = source.check()
-            if cursor and check != list(cursor["check"]):
-                raise file_changed_error(file)
-            if _is_marker(file, source):
-                return
-            for row, outcome in self._read_file(file, source, cursor["record"] if cursor else 0):
-                if isinstance(outcome, str):
-                    yield data_error(file, "row", row, outcome)
-                else:
-                    yield Block(outcome, {"check": check, "record": row})
+        with contextlib.closing(self._blocks(file, cursor)) as blocks:
+            yield from (block for block in blocks if block is not None)
+
+    def begin(self, file: File) -> Blocks | None:
+        """`read`, which starts at once to fetch its bytes. Return None if the file is damaged."""
+        blocks = self._blocks(file, None)
+        if next(blocks, False) is None:
+            return cast("Blocks", blocks)
+        blocks.close()
+        return None
 
     def row_groups(self, file: File) -> dict[Span, int]:
         """Map the `File.span` of each row group, in the file's order, to the size of its data.
 
         A damaged file is one span, so that whoever reads that says what is wrong with it.
         """
+        footers = self._footer_cache()
+        guess = footers.latest_bytes * 5 // 4  # which saves a request for each file
         try:
-            stored = file.open_ranges(wants_all=False)
+            stored = file.open_ranges(wants_all=False, tail_bytes=guess or None)
         except DamageError:
             return {(0, file.size or 1): file.size or 1}
         with contextlib.closing(stored):
             source = ParquetSource(stored, file.path)
             try:
-                return ParquetFooter(source).sizes()
+                footers.keep(footer := footers.read(file.entry, source))
+                return footer.sizes()
             except Exception as error:
                 source.describe_or_raise(error)
                 return {(0, stored.size): stored.size}
 
-    def _read_file(self, file: File, source: ParquetSource, first: int) -> _Outcomes:
+    def _footer_cache(self) -> FooterCache:
+        return vars(self).get("_footers") or FooterCache()
+
+    def _blocks(
+        self, file: File, cursor: Cursor | None
+    ) -> Generator[Block | DataError | None, None, None]:
+        """`read`, with one None as soon as storage has been told which bytes will be needed."""
+        footers, first = self._footer_cache(), cursor["record"] if cursor else 0
+        footer, wants_all = footers.get(file.entry), not (self.columns or cursor or file.span)
         try:
-            footer = ParquetFooter(source)
-            table = ParquetTable(source, footer, self.columns, _partition_of(file, self.columns))
-            groups = [group for group in footer.groups(file.span) if group.end > first]
-            source.stored.expect(
-                () if self._is_too_large(table.row_bytes(group)) else table.spans(group)
-                for group in groups
-            )
-        except Exception as error:
-            yield 0, source.describe_or_raise(error)
+            stored = file.open_ranges(wants_all=wants_all, tail_bytes=0 if footer else None)
+        except DamageError as error:
+            yield data_error(file, "row", 0, str(error))
             return
-        for group in groups:
-            yield from self._read_group(table, source, group, max(group.start, first))
-            source.stored.end_step()
+        with contextlib.closing(stored):
+            source = ParquetSource(stored, file.path)
+            check = footer.check if footer else source.check()
+            if cursor and check != list(cursor["check"]):
+                raise file_changed_error(file)
+            if _is_marker(file, source):
+                return
+            try:
+                footer = footer or footers.read(file.entry, source)
+                constants = _partition_of(file, self.columns)
+                table = ParquetTable(source, footer, self.columns, constants)
+                groups = [group for group in footer.groups(file.span) if group.end > first]
+                stored.expect(
+                    () if self._is_too_large(table.row_bytes(group)) else table.spans(group)
+                    for group in groups
+                )
+            except Exception as error:
+                yield data_error(file, "row", 0, source.describe_or_raise(error))
+                return
+            yield None
+            for group in groups:
+                for row, outcome in self._read_group(table, source, group, max(group.start, first)):
+                    if isinstance(outcome, str):
+                        yield data_error(file, "row", row, outcome)
+                    else:
+                        yield Block(outcome, {"check": check, "record": row})
+                stored.end_step()
 
     def _read_group(
         self, table: ParquetTable, source: ParquetSource, group: RowGroup, row: int
@@ -151,7 +182,9 @@ class Parquet(Format):
         """How to decode a row group, and any more careful ways to go on after a failure."""
         if self._is_too_large(row_bytes := table.row_bytes(group)):
             return []
-        most_bytes = max(CHUNK_BYTES, _BYTES_PER_COLUMN * table.width)
+        most_bytes = max(
+            _ARRAYS_BYTES if self.arrays else CHUNK_BYTES, _BYTES_PER_COLUMN * table.width
+        )
         return [_DecodeSize(min(max(most_bytes // max(row_bytes, 1), 1), _MOST_ROWS), most_bytes)]
 
     def _is_too_large(self, row_bytes: int) -> bool:

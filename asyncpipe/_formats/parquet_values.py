@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import UTC, datetime
 from functools import reduce
 from itertools import chain, pairwise
@@ -85,8 +85,7 @@ def as_list_of_arrays(array: Any) -> list[Any]:
             inner = as_list_of_arrays(items)
             values = [inner[start:stop] for start, stop in bounds]
         else:
-            numbers = as_column(items, arrays=True)
-            values = [_own_array(numbers[start:stop]) for start, stop in bounds]
+            values = _copied_slices(as_column(items, arrays=True), bounds)
     if array.null_count:
         for row in np.flatnonzero(array.is_null().to_numpy(zero_copy_only=False)).tolist():
             values[row] = None
@@ -104,11 +103,18 @@ def _has_number_list(kind: Any) -> bool:
     return types.is_struct(kind) and any(_has_number_list(field.type) for field in kind)
 
 
-def _own_array(numbers: Any) -> Any:
-    """Copy a slice, since a view in a shuffle's buffer would keep its whole block alive."""
-    if type(numbers) is not _NullableArray:
-        return numbers.copy()
-    return numbers.tolist() if numbers.nulls.any() else numbers.values.copy()
+def _copied_slices(numbers: Any, bounds: Iterable[tuple[int, int]]) -> list[Any]:
+    """They are copies, since a view in a shuffle's buffer would keep its whole block alive."""
+    import numpy as np
+
+    if type(numbers) is _NullableArray:
+        slices = (numbers[start:stop] for start, stop in bounds)
+        return [each.tolist() if each.nulls.any() else each.values.copy() for each in slices]
+    if numbers.ndim > 1:
+        return [numbers[start:stop].copy() for start, stop in bounds]
+    # As bytes: numpy would give up the GIL for each copy, and to get it back takes far longer.
+    memory, dtype = numbers.data, numbers.dtype
+    return [np.frombuffer(bytearray(memory[start:stop]), dtype) for start, stop in bounds]
 
 
 def _by_name(batch: Any) -> dict[str, Any]:

@@ -29,6 +29,8 @@ class ReadOptions(TypedDict, total=False):
     max_record_bytes: int
     retries: int
     storage_options: Mapping[str, Any] | None
+    cache_dir: str | os.PathLike[str] | None
+    cache_bytes: int | None
 
 
 def list_files(
@@ -57,10 +59,11 @@ def read_lines(
 
     Text is UTF-8, unless a byte-order mark or `encoding` says otherwise.
 
-    Every reader takes the arguments of `list_files`, and three more `options`. `cycle_length=1`
+    Every reader takes the arguments of `list_files`, and more `options`. `cycle_length=1`
     files are open at once, and give a record each in turn. Bad input is a `DataError`, which
     `on_error="skip"` logs and passes over. A record above `max_record_bytes`, by default 256 MiB,
-    is bad input.
+    is bad input. What is fetched from a server is kept in the folder `cache_dir`, up to about
+    `cache_bytes`, so that later epochs and runs only ask whether a file has changed.
     """
     from .._formats import Lines
 
@@ -160,14 +163,16 @@ def read_parquet(
     columns: Sequence[str] | None = None,
     batch_size: int | None = None,
     shuffle_rows: int | None = None,
+    shuffle_row_groups: bool = False,
     arrays: bool = False,
     **options: Unpack[ReadOptions],
 ) -> Pipeline[dict[str, Any]]:
     """Give each row as a dict or, with `batch_size`, so many rows as a dict of columns.
 
     A folder stands for the data files under it. Only `columns` are read. `shuffle_rows=n` permutes
-    each `n` rows. With `arrays`, each list of numbers is a numpy array. `options` are those of
-    `read_lines`. It needs the `parquet` extra.
+    each `n` rows. `shuffle_row_groups` reads the row groups of all files in a new order each epoch,
+    `cycle_length` of them at once. With `arrays`, each list of numbers is a numpy array. `options`
+    are those of `read_lines`. It needs the `parquet` extra.
     """
     from .._formats import Parquet, ParquetColumns
 
@@ -177,7 +182,8 @@ def read_parquet(
     make_format = ParquetColumns if batch_size else Parquet
     own = {"columns": columns, "arrays": arrays}
     read = _reader("read_parquet", patterns, make_format, own, **options)
-    files = replace(read.listing, folders=True)
+    row_groups_of = read.format if shuffle_row_groups else None
+    files = replace(read.listing, folders=True, row_groups_of=row_groups_of)
     if batch_size:
         assert isinstance(read.format, ParquetColumns)
         sizes = read.cycle_length, batch_size, shuffle_rows
@@ -217,6 +223,8 @@ def _reader(
     max_record_bytes: int = 256 << 20,
     retries: int = RETRIES,
     storage_options: Mapping[str, Any] | None = None,
+    cache_dir: str | os.PathLike[str] | None = None,
+    cache_bytes: int | None = None,
     **unknown: object,
 ) -> ReadInTurn:
     """Check the `ReadOptions`, and return the stage that has them all."""
@@ -224,9 +232,25 @@ def _reader(
         raise TypeError(f"{name}() got an unexpected keyword argument {next(iter(unknown))!r}")
     _checks.one_of("on_error", on_error, ("raise", "skip"))
     files = _listing(patterns, shuffle_files, seed, retries, storage_options, paths_only=False)
+    cache_bytes = _checks.optional_integer("cache_bytes", cache_bytes)
+    if cache_dir is not None:
+        files = replace(files, cache_dir=_checked_folder(cache_dir), cache_bytes=cache_bytes)
+    elif cache_bytes is not None:
+        raise ValueError("cache_bytes limits the size of cache_dir, which is not given")
     format = make_format(max_record_bytes=max_record_bytes, **format_options)
     cycle_length = _checks.integer("cycle_length", cycle_length)
     return ReadInTurn((files,), name, format, on_error == "skip", cycle_length)
+
+
+def _checked_folder(cache_dir: object) -> str:
+    from .._storage import is_url
+
+    path = os.fspath(cache_dir) if isinstance(cache_dir, os.PathLike) else cache_dir
+    if not isinstance(path, str):
+        raise TypeError(f"cache_dir must be the path of a folder, got {cache_dir!r}")
+    if not path or is_url(path):  # which is not shown, as it may hold a secret
+        raise ValueError("cache_dir must be a folder on this machine, and not empty or a URL")
+    return path
 
 
 def _listing(

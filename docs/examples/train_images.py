@@ -3,6 +3,7 @@
     pip install ".[images]" huggingface_hub safetensors scikit-learn torch
     python train_images.py photos               # photos/cat/1.jpg, photos/dog/2.png, ...
     python train_images.py 'shards/*.tar'       # 0001.jpg beside 0001.cls, which holds its class
+    python train_images.py 'https://host/train-{000..127}.tar' --cache ~/.cache/shards
     python train_images.py
 
 With no argument it cuts a small set from the two photographs that scikit-learn installs (by the
@@ -27,7 +28,8 @@ from torch.nn import functional
 import asyncpipe
 from asyncpipe.formats import decode_image
 
-SIDE = 224
+SIDE, BATCH_SIZE = 224, 16
+CACHE_BYTES = 10 * 2**30
 SUFFIXES = ("jpg", "jpeg", "png", "webp", "bmp", "gif", "tif", "tiff")
 MEAN, STD = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])
 
@@ -40,8 +42,8 @@ def from_folder(folder):
     return asyncpipe.source(samples).shuffle(seed=0)
 
 
-def from_shards(patterns):
-    """Give a pipeline of (name, class, bytes)."""
+def from_shards(patterns, cache_dir):
+    """Give a pipeline of (name, class, bytes). Shards on a server are fetched only once."""
 
     def unpack(sample):
         images = [sample[suffix] for suffix in SUFFIXES if suffix in sample]
@@ -49,7 +51,10 @@ def from_shards(patterns):
             raise ValueError(f"sample {sample['__key__']} needs an image and a .cls member")
         return sample["__key__"], sample["cls"].decode().strip(), images[0]
 
-    shards = asyncpipe.read_tar(patterns, shuffle_files=True, seed=0, cycle_length=4)
+    # A shard often holds one class, and then a batch has no more classes than there are shards in
+    # the buffer. So many are read at once, which mixes far better than a larger buffer would.
+    mixing = {"shuffle_files": True, "seed": 0, "cycle_length": 4 * BATCH_SIZE}
+    shards = asyncpipe.read_tar(patterns, cache_dir=cache_dir, cache_bytes=CACHE_BYTES, **mixing)
     return shards.map(unpack).shuffle(1000, seed=0)
 
 
@@ -67,7 +72,7 @@ def batches_of(samples, classes, crop):
 
     # A file that cannot be decoded is logged, with its name, and left out.
     loaded = samples.random_map(load, seed=0, concurrency="auto", on_error="skip")
-    return loaded.batch(16).map(asyncpipe.to_torch)
+    return loaded.batch(BATCH_SIZE).map(asyncpipe.to_torch)
 
 
 class Backbone:
@@ -150,13 +155,15 @@ def main():
     parser.add_argument("data", nargs="*", help="a folder of a folder for each class, or shards")
     parser.add_argument("--epochs", type=int, default=3)
     parser.add_argument("--save", metavar="FILE", help="where to keep the head and its classes")
+    parser.add_argument("--cache", metavar="FOLDER", help="where to keep fetched shards for later")
     options = parser.parse_args()
     logging.basicConfig(format="%(levelname)s: %(message)s")
 
     with tempfile.TemporaryDirectory() as scratch:
         data = options.data or [make_small_set(Path(scratch))]
         is_folder = len(data) == 1 and Path(data[0]).is_dir()
-        samples = from_folder(Path(data[0])) if is_folder else from_shards(data)
+        cache_dir = options.cache or scratch
+        samples = from_folder(Path(data[0])) if is_folder else from_shards(data, cache_dir)
         trained = fine_tune(samples, options.epochs)
     if options.save:
         torch.save(trained, options.save)

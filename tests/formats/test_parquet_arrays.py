@@ -31,10 +31,12 @@ def shown(value):
 
 @SIZES
 @pytest.mark.parametrize("kind", [pa.list_, pa.large_list])
-@pytest.mark.parametrize("dtype", ["uint16", "int64", "float32", "bool"])
+@pytest.mark.parametrize("dtype", ["uint16", "int64", "float16", "bool"])
 def test_a_list_of_numbers_is_an_array_of_the_files_type(tmp_path, kind, dtype, batch_size):
     rows = [np.array(each, dtype).tolist() for each in ([1, 0, 1], [], [1])]
-    array = pa.array([*rows, None], kind(pa.from_numpy_dtype(dtype)))
+    array = pa.array(
+        [*(np.array(row, dtype) for row in rows), None], kind(pa.from_numpy_dtype(dtype))
+    )
     assert shown(column_of(tmp_path, array, batch_size)) == [*((dtype, r) for r in rows), None]
 
 
@@ -101,7 +103,7 @@ def test_rows_own_their_memory_and_resume_from_within_a_block(tmp_path, batch_si
     rows = [[n] * rng.randrange(300) for n in range(900)]
     found = column_of(tmp_path, pa.array(rows), batch_size, row_group_size=400)
     assert [each.tolist() for each in found] == rows
-    assert all(each.base is None for each in found)
+    assert all(memoryview(each.base).nbytes == each.nbytes for each in found)
     pipe = read_parquet(tmp_path / "a.parquet", arrays=True, batch_size=batch_size)
     with pipe.open() as run:
         first, state = list(islice(run, 7)), run.state_dict()

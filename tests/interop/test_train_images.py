@@ -1,6 +1,7 @@
 """The image example, with its real model."""
 
 import importlib.util
+import io
 import re
 import runpy
 import subprocess
@@ -12,6 +13,8 @@ import pytest
 import torch
 
 from asyncpipe.formats import decode_image
+
+from ..storage.server import Server
 
 pytestmark = pytest.mark.timeout(300)  # the first run downloads the model
 
@@ -41,9 +44,24 @@ def test_it_learns_from_shards_and_reports_the_cut_sample(tmp_path, capsys, capl
             for path in sorted((tmp_path / label).iterdir()):
                 shard.add(path, f"{label}/{path.name}")
                 shard.add(tmp_path / "label", f"{label}/{path.stem}.cls")
-    example["fine_tune"](example["from_shards"](f"{tmp_path}/*.tar"), epochs=2)
+    files = {path.name: path.read_bytes() for path in tmp_path.glob("*.tar")}
+    with Server(files).running() as server:
+        shards = example["from_shards"](f"{server.url}/*.tar", tmp_path / "cache")
+        example["fine_tune"](shards, epochs=2)
+    assert server.sent < 1.1 * sum(map(len, files.values()))  # though it reads them four times
     assert accuracy(capsys.readouterr().out) >= 90
     assert "flower/cut" in caplog.text
+
+
+def test_shards_of_one_class_each_give_batches_of_many_classes(tmp_path):
+    for label in range(40):
+        with tarfile.open(tmp_path / f"{label}.tar", "w") as shard:
+            for name in (f"{label}-{n}.{suffix}" for n in range(100) for suffix in ("jpg", "cls")):
+                (member := tarfile.TarInfo(name)).size = 2
+                shard.addfile(member, io.BytesIO(b"%02d" % label))
+    samples = example["from_shards"](f"{tmp_path}/*.tar", tmp_path / "cache")
+    classes = [len({label for _, label, _ in each}) for each in samples.batch(16, collate=list)]
+    assert sum(classes) / len(classes) > 13  # a shuffle of all the samples gives 13.3
 
 
 def test_the_backbone_is_the_pretrained_network():

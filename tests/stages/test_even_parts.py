@@ -4,6 +4,7 @@ import gzip
 import io
 import json
 import logging
+import os
 import random
 import tarfile
 from collections import Counter
@@ -207,3 +208,51 @@ def test_shared_files_resume_exactly_over_any_series_of_ranks(tmp_path, seed):
                 merged |= loader.state_dict()
         saved, steps = merged, steps + more
     assert found == Counter(pipe(1, 0).take(steps * parts))
+
+
+def on_each_rank(pipe, parts):
+    return [pipe.shard(parts, number, parts=parts) for number in range(parts)]
+
+
+@pytest.mark.parametrize("make", [gzip_files, text_files])
+@pytest.mark.parametrize(("counts", "parts"), [([200] * 12, 8), (uneven(40), 8), ([960], 24)])
+def test_after_a_whole_pipeline_endless_parts_are_even(tmp_path, make, counts, parts):
+    pipe = read_lines(make(tmp_path, counts)).map(int).repeat()
+    check_even([one_pass(each) for each in on_each_rank(pipe, parts)], counts)
+
+
+@pytest.mark.parametrize("counts", [[1], [3], [50, 0, 7]])
+def test_after_a_whole_pipeline_too_few_files_are_shared(tmp_path, counts):
+    contents = (b"n\n" + lines(numbers) for numbers in numbered(counts))
+    pipe = asyncpipe.read_csv(write(tmp_path, *contents, suffix="csv")).map(lambda row: row["n"])
+    assert sorted(map(int, joined(on_each_rank(pipe, 5)))) == joined(numbered(counts))
+
+
+def test_after_a_whole_pipeline_enough_files_that_end_are_not_shared(tmp_path):
+    pipe = read_lines(gzip_files(tmp_path, [100] * 3))
+    assert list(map(list, on_each_rank(pipe.map(str), 2))) == parts_of(pipe, 2)
+
+
+def test_each_pass_of_a_repeat_before_the_shard_has_a_cut_of_its_own(tmp_path):
+    counts = [30] * 16
+    pipe = read_lines(gzip_files(tmp_path, counts), shuffle_files=True, seed=0).repeat().map(int)
+    parts = [list(each.take(4 * 60)) for each in on_each_rank(pipe, 8)]
+    passes = [[part[start : start + 60] for part in parts] for start in range(0, 240, 60)]
+    for each in passes:
+        check_even(each, counts)
+    assert len({frozenset(each[0]) for each in passes}) == 4
+
+
+@pytest.mark.parametrize("count", [2, 30])
+def test_the_records_of_a_tiny_shuffled_file_go_round_the_parts(tmp_path, count):
+    pipe = read_lines(gzip_files(tmp_path, [count]), shuffle_files=True, seed=0).repeat()
+    found = Counter(pipe.shard(1, 0, parts=8).take(100 * count))
+    assert len(found) == count
+    assert max(found.values()) <= 1.05 * min(found.values())
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="it needs named pipes")
+def test_a_pipe_is_not_shared(tmp_path):
+    os.mkfifo(path := tmp_path / "pipe")
+    with pytest.raises(ValueError, match=r"cannot share .*pipe, which is a pipe"):
+        list(read_lines(path).map(int).shard(2, 0, parts=2))

@@ -1,12 +1,16 @@
 """What ranks ask of a server under `shard(parts=)`."""
 
 import io
+import json
+import random
 import tarfile
 from itertools import islice
 
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
-from asyncpipe import read_lines, read_tar
+from asyncpipe import read_lines, read_parquet, read_tar
 
 from .support import LINES, TEXT, read, state_after
 
@@ -94,3 +98,66 @@ def test_an_even_cut_stays_when_the_files_move(serve, tmp_path, files, starts_re
         items += islice(run, 300)
         state = run.state_dict()
     assert items + read(second, state=state) == read(first)
+
+
+def parquet(numbers, **options):
+    rng = random.Random(0)
+    columns = {"n": numbers, **{f"c{n}": [rng.randbytes(40) for _ in numbers] for n in range(20)}}
+    pq.write_table(pa.table(columns), buffer := io.BytesIO(), **options)
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize("options", [{}, {"batch_size": 16, "cycle_length": 3}])
+def test_shuffled_row_groups_are_fetched_once_and_ahead_of_their_turn(serve, options):
+    data = parquet(range(2000), row_group_size=50, write_statistics=False)
+    server = serve({"a": data})
+    pipe = read_parquet(f"{server.url}/a", shuffle_row_groups=True, seed=0, **options)
+    whole = read(pipe)
+    assert server.sent < 1.1 * len(data)
+    first, state = state_after(pipe, 60)
+    assert repr(first + read(pipe, state=state)) == repr(whole)
+
+    # No row group arrives, so only requests that are made ahead of time can add up.
+    server.meddle = lambda request: vars(request).update(
+        stall=0 if request.method == "GET" and request.start < 0.9 * len(data) else None
+    )
+    with pipe.open():
+        server.wait_for(lambda: server.stalled >= 8)
+    server.wait_for(lambda: not server.connections)
+
+
+def test_row_groups_are_shuffled_from_a_server_without_ranges(serve, tmp_path):
+    (tmp_path / "a").write_bytes(data := parquet(range(60), row_group_size=20))
+    url = serve({"a": data}, has_ranges=False).url
+    remote, local = (
+        read_parquet(f"{at}/a", shuffle_row_groups=True, seed=0) for at in (url, tmp_path)
+    )
+    assert read(remote) == read(local)
+
+
+def test_a_cache_spares_later_runs_the_bytes_and_stays_out_of_their_states(serve, tmp_path):
+    server = serve({"a.txt": TEXT})
+    cached = read_lines(f"{server.url}/a.txt", cache_dir=tmp_path, cache_bytes=10 * len(TEXT))
+    assert read(cached) == LINES
+    server.sent = 0
+    assert read(cached.shard(1, 0, parts=1)) == LINES
+    assert server.sent < len(TEXT) / 100
+    first, state = state_after(cached, 5)
+    assert "cache" not in json.dumps(state)
+    assert first + read(read_lines(f"{server.url}/a.txt"), state=state) == LINES
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"cache_bytes": 5}, ValueError, "cache_dir, which is not given"),
+        ({"cache_dir": "c", "cache_bytes": 0}, ValueError, "cache_bytes"),
+        ({"cache_dir": "c", "cache_bytes": "1G"}, TypeError, "cache_bytes"),
+        ({"cache_dir": True}, TypeError, "path of a folder"),
+        ({"cache_dir": ""}, ValueError, "on this machine"),
+        ({"cache_dir": "memory://cache"}, ValueError, "on this machine"),
+    ],
+)
+def test_the_options_of_the_cache_are_checked(options, error, message):
+    with pytest.raises(error, match=message):
+        read_lines("a.txt", **options)

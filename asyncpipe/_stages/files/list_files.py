@@ -77,6 +77,8 @@ class ListFiles(Stage):
     retries: int = RETRIES
     part: PartOfListing | None = None
     folders: bool = False  # whether one may stand for the data files under it
+    cache_dir: str | None = None
+    cache_bytes: int | None = None
     row_groups_of: Format | None = None  # the format, if row groups are shuffled in place of files
 
     @property
@@ -178,12 +180,18 @@ class ListFiles(Stage):
         """Connect to where the files are, until the block ends or the run stops."""
         from ..._storage import StoppedError, Storage
 
+        reading |= {"cache_dir": self.cache_dir, "cache_bytes": self.cache_bytes}
         try:
             with Storage(self.storage_options, self.retries, **reading) as storage:
                 at_stop(storage.stop)
                 yield storage
         except StoppedError:
             raise Stopped from None
+
+    def format_in_run(self, share: _Share, format: Format) -> Format:
+        """Return the reader's format as all its parts and epochs share it."""
+        shared: Format = share((self.whole, "format"), format.for_run)
+        return shared
 
     def _entries(self, share: _Share, storage: Storage) -> list[ListedFile]:
         entries: list[ListedFile] = share(
@@ -199,7 +207,7 @@ class ListFiles(Stage):
             (FileCutter, whole, parts, is_even, in_pipeline),
             lambda: FileCutter(
                 entries,
-                format,
+                format and self.format_in_run(share, format),
                 parts,
                 is_even=is_even,
                 in_pipeline=in_pipeline,
@@ -222,7 +230,7 @@ class ListFiles(Stage):
         key = context.key(self.seed) if self._is_shuffled else None
         if self.row_groups_of is None:
             return map(FilePiece, in_order(entries, key, first))
-        points = CutPoints(self.row_groups_of)
+        points = CutPoints(self.format_in_run(share, self.row_groups_of))
         groups = share((CutPoints, self), lambda: list(points.row_groups(entries, storage)))
         return in_order(groups, key, first)
 

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from itertools import count, islice
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 from ..._engine import (
     Chunks,
@@ -30,10 +30,10 @@ from ..nesting import Interleave
 from ..sequences import SequenceSource
 from ..sources import PipelineBase
 from .list_files import ListFiles, QueuedPiece
-from .pieces import RecordShare
+from .pieces import FilePiece, RecordShare
 
 if TYPE_CHECKING:
-    from ..._formats import Block, Blocks, Cursor, Format
+    from ..._formats import Block, Blocks, Cursor, Format, Parquet
     from ..._storage import File, Storage
 
 
@@ -44,6 +44,7 @@ class PieceReader(NamedTuple):
     file: File
     share: RecordShare | None
     skips: bool
+    begun: Blocks | None  # the format's blocks from the start, if they are on their way
 
     def blocks(
         self, context: StageContext, cursor: Cursor | None, skip: Callable[[DataError], bool]
@@ -56,7 +57,7 @@ class PieceReader(NamedTuple):
 
         failure = None
         try:
-            found = self._shared(cursor) if self.share else self.format.read(self.file, cursor)
+            found = self._shared(cursor) if self.share else self._read(cursor)
             with closing(found):
                 for block in found:
                     context.check()
@@ -75,6 +76,13 @@ class PieceReader(NamedTuple):
         if failure is not None:
             raise failure
 
+    def _read(self, cursor: Cursor | None) -> Blocks:
+        if self.begun is not None:
+            if cursor is None:
+                return self.begun
+            self.begun.close()
+        return self.format.read(self.file, cursor)
+
     def _shared(self, cursor: Cursor | None) -> Blocks:
         """`Format.read`, with only the records of the share. A block may be left with none.
 
@@ -86,7 +94,7 @@ class PieceReader(NamedTuple):
         assert self.share is not None
         cursor = cursor or {"within": None, "before": 0, "record": 0}
         before, unwanted = cursor["before"], cursor["record"]
-        with closing(self.format.read(self.file, cursor["within"])) as blocks:
+        with closing(self._read(cursor["within"])) as blocks:
             for block in blocks:
                 if isinstance(block, DataError):
                     # All parts must fail, but only one should log and count what is skipped.
@@ -110,17 +118,37 @@ class PieceOpener:
     """Makes a `PieceReader` for each piece of a pass, and has the next ones fetched meanwhile."""
 
     def __init__(self, context: StageContext, stage: FileReader, storage: Storage) -> None:
-        self._format = stage.format
+        self._format = stage.listing.format_in_run(context.share, stage.format)
         self._skips, self._storage = stage.skips, storage
+        self._has_row_groups = stage.listing.row_groups_of is not None
         self._unread: int = context.saved.get("unread", 0)  # the first piece that was not begun
+        self._begun: dict[int, Blocks | None] = {}  # row groups, by their numbers in the pass
 
     def open(self, queued: QueuedPiece) -> PieceReader:
-        entry, span, share = queued.piece
-        # After a file that a resume opens again come some that it has finished.
-        upcoming = queued.upcoming[max(0, self._unread - queued.number - 1) :]
+        number, (entry, span, share), upcoming = queued
+        # After a piece that a resume opens again come some that it has finished.
+        first = max(number + 1, self._unread)
+        upcoming = upcoming[first - number - 1 :]
         # Storage begins files ahead of time from their start, which a span has no use for.
-        whole = [each.entry for each in upcoming if each.span is None]
-        return PieceReader(self._format, self._storage.file(entry, whole, span), share, self._skips)
+        file = self._storage.file(entry, [each.entry for each in upcoming if not each.span], span)
+        if self._has_row_groups:
+            # In their order, which is the one in which storage gives them room.
+            self._begin([queued.piece] if number >= self._unread else [], number)
+            self._begin(upcoming, first)
+        return PieceReader(self._format, file, share, self._skips, self._begun.pop(number, None))
+
+    def close(self) -> None:
+        for blocks in filter(None, self._begun.values()):
+            blocks.close()
+
+    def _begin(self, upcoming: Sequence[FilePiece], first: int) -> None:
+        """Start to fetch the next row groups, since to ask for each in its turn costs a wait."""
+        for number, (entry, span, _) in enumerate(upcoming, first):
+            if entry.has_ranges and number not in self._begun:
+                self._begun[number] = None
+                with suppress(Exception):  # the reader will meet it too, in the row group's turn
+                    file = self._storage.file(entry, (), span)
+                    self._begun[number] = cast("Parquet", self._format).begin(file)
 
 
 @stage_dataclass
@@ -162,8 +190,11 @@ class FileReader(Stage):
     def opener(self, context: StageContext, lanes: int) -> Iterator[PieceOpener]:
         """Connect to the files, for a pass that will have `lanes` of them open at once."""
         reading = {"allowance": context.allowance, "lanes": lanes}
-        with self.listing.connect(context.at_stop, **reading) as storage:
-            yield PieceOpener(context, self, storage)
+        with (
+            self.listing.connect(context.at_stop, **reading) as storage,
+            closing(PieceOpener(context, self, storage)) as opener,
+        ):
+            yield opener
 
 
 class Read(FileReader):
@@ -252,7 +283,8 @@ class ShuffleRows(Stage):
 
     @property
     def traits(self) -> StageTraits:
-        return StageTraits(order=Order.by_seeds(self.seed), seeds=(self.seed,))
+        # As a source, a drain ends its output, and never cuts a window short.
+        return StageTraits(order=Order.by_seeds(self.seed), seeds=(self.seed,), is_source=True)
 
     def cut(self, parts: int, number: int, *, in_pipeline: bool = False) -> Stage:
         """Return the same stage for one part of its reader's files."""
