@@ -257,7 +257,7 @@ corpus = Rate(
     size=30_000,
     prepare=write_corpus,
     check=every_document,
-    target=AtLeast(1.8, of="gzip and json"),
+    target=AtLeast(0.9, of="isal and msgspec on the whole file"),
 )
 
 
@@ -274,6 +274,16 @@ def plain_documents(file):
         while batch := list(itertools.islice(documents, BATCH)):
             batches.append(ids_of(batch))
     return batches
+
+
+@corpus.reference("isal and msgspec on the whole file")
+def whole_documents(file):
+    """The limit for these two libraries on one thread. It holds the whole file in memory."""
+    import msgspec
+    from isal import igzip
+
+    documents = msgspec.json.Decoder().decode_lines(igzip.decompress(file[0].read_bytes()))
+    return [ids_of(documents[at : at + BATCH]) for at in range(0, len(documents), BATCH)]
 
 
 @corpus.peer("Hugging Face datasets")

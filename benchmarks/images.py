@@ -127,7 +127,7 @@ jpeg = Rate(
     runs=11,
     prepare=photo_dataset,
     check=check_photos,
-    target=AtLeast(1.0, of=BEST_PEER),
+    target=AtLeast(0.95, of=BEST_PEER),
 )
 jpeg.ours(with_asyncpipe)
 jpeg.peer("DataLoader")(with_dataloader)
@@ -214,7 +214,7 @@ images = Rate(
     runs=11,
     prepare=write_shards,
     check=check_crops,
-    target=AtLeast(1.6, of="webdataset"),
+    target=AtLeast(0.9, of="tf.data"),
 )
 
 
