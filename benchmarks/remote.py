@@ -1,4 +1,4 @@
-"""Reading from an object store: large shards, small ones, the bytes fetched, and memory."""
+"""Reading from an object store: large shards, small ones, the cache, bytes fetched, and memory."""
 
 import functools
 import io
@@ -6,6 +6,7 @@ import json
 import os
 import random
 import tarfile
+import tempfile
 import time
 import tracemalloc
 
@@ -75,6 +76,67 @@ def remote_shards(name, about, shards, size, factor):
 
 big = remote_shards("big", "two remote tar shards of 500 samples of 100 kB", 2, 1000, 3)
 small = remote_shards("small", "a hundred remote tar shards of two such samples", 100, 200, 5)
+
+
+def serve_and_cache(n, folder):
+    """The shards of `big`, as URLs and as paths, and a cache that has seen them once."""
+    urls, n = serve_shards(2, n, folder)
+    cache = tempfile.mkdtemp(dir=folder)
+    for _ in asyncpipe.read_tar(urls, cache_dir=cache):
+        pass
+    return urls, n, [folder / url.rpartition("/")[2] for url in urls], cache
+
+
+cached = Rate(
+    "cached",
+    "the shards of big again, from cache_dir",
+    size=1000,
+    runs=11,
+    prepare=serve_and_cache,
+    check=every_sample,
+    target=AtLeast(0.6, of="local files"),
+)
+
+
+@cached.ours
+async def our_cached(shards):
+    urls, _, _, cache = shards
+    async with asyncpipe.read_tar(urls, cache_dir=cache).open() as run:
+        return [summary(sample) async for sample in run]
+
+
+@cached.reference("local files", every_loop=True)
+async def from_local_files(shards):
+    async with asyncpipe.read_tar(shards[2]).open() as run:
+        return [summary(sample) async for sample in run]
+
+
+@cached.peer("webdataset")
+def cached_by_webdataset(shards):
+    """The warm-up fills its cache, which neither asks the server nor checks what it holds."""
+    import webdataset
+
+    urls, _, _, cache = shards
+    return list(webdataset.WebDataset(urls, cache_dir=cache, shardshuffle=False).map(summary))
+
+
+cached_bytes = Figure(
+    "cached-bytes",
+    "the same, by what the server sends",
+    unit="bytes fetched for each of the data",
+    size=1000,
+    runs=1,
+    prepare=serve_and_cache,
+    target=AtMost(0.01),
+)
+
+
+@cached_bytes.ours
+def our_cached_bytes(shards):
+    urls, _, paths, cache = shards
+    before = bytes_sent(server := urls[0].rpartition("/")[0])
+    every_sample(list(map(summary, asyncpipe.read_tar(urls, cache_dir=cache))), shards)
+    return (bytes_sent(server) - before) / sum(path.stat().st_size for path in paths)
 
 
 def serve_table(n, folder):
