@@ -43,7 +43,7 @@ _URL_FOLDER = re.compile(r"[0-9a-f]{32}")
 _EXTENT = re.compile(r"([0-9a-f]{24})-([0-9]+)-([0-9]+)-([0-9]*)-([rs])-([0-9a-f]{8})")
 _STREAMED_BYTES = 1024 * 1024  # held for an extent where no range bounds it
 _DISK_BLOCK = 4096
-_THREADS = 4
+_THREADS = 2
 _FEW_EXTENTS = 1000  # so few are listed again at each miss, to find what others have added
 _ABANDONED_AFTER = 60.0  # seconds, after which a temporary file is that of a killed process
 _TOLERATED_EXCESS = 1.1  # processes that write at the same moment can overshoot the limit
@@ -78,7 +78,7 @@ class _DataSet:
 # A run makes a `DiskCache` for each pass, so what lasts for the run is kept by its listing.
 _data_sets: weakref.WeakKeyDictionary[SharedListing, dict[str, _DataSet]]
 _data_sets = weakref.WeakKeyDictionary()
-_being_read: dict[object, SharedListing] = {}  # by the `DiskCache` through which it is read
+_being_read: "dict[DiskCache, SharedListing]" = {}  # now, in this process
 _warned_of: set[str] = set()
 
 
@@ -158,7 +158,8 @@ class DiskCache:
         if data_set.evictable is None:
             ages = self._usage.scan()
             data_set.evictable = sorted(ages.keys() - data_set.folders, key=ages.__getitem__)[::-1]
-        in_use = [self._data_set(each).folders for each in list(_being_read.values())]
+        readers = [pair for pair in _being_read.copy().items() if pair[0]._root == self._root]
+        in_use = [cache._data_set(other).folders for cache, other in readers]
         while (used := self._usage.read()) > goal and data_set.evictable:
             name = data_set.evictable.pop()
             with contextlib.suppress(OSError):

@@ -165,7 +165,11 @@ class S3Store(ObjectStore):
             raise ValueError("a glob over S3 must name its bucket in full")
         bucket, folder, _ = self.fs.split_path(query.folder.rstrip("/"))
         folder += "/" * bool(folder)
-        asked = {"Bucket": bucket, "Prefix": folder + query.prefix}
+        # A directory bucket (S3 Express) takes only prefixes that end in a slash.
+        asked = {
+            "Bucket": bucket,
+            "Prefix": folder + query.prefix * (not bucket.endswith("--x-s3")),
+        }
         if not query.is_deep:
             asked["Delimiter"] = "/"
         while True:

@@ -268,13 +268,12 @@ class RemoteRanges:
         self._parts: list[_PlannedRange] = []  # by their place in the file
         self._waiting: deque[_PlannedRange] = deque()  # by when they are due
         self._started: set[_PlannedRange] = set()
-        self._step = 0
+        self._started_bytes = self._step = 0
         self._room, self._piece_bytes = 0, LEAST_PIECE
 
     @property
     def held(self) -> int:
-        tail = self._tail_piece.held if self._tail_piece else 0
-        return tail + sum(part.stop - part.start for part in self._started)
+        return self._started_bytes + (self._tail_piece.held if self._tail_piece else 0)
 
     @property
     def is_all_asked_for(self) -> bool:
@@ -294,6 +293,8 @@ class RemoteRanges:
 
     def advance(self, room: int, step: int) -> None:
         self._room, self._piece_bytes = room + self.held, step
+        if not self._waiting:
+            return
         running = sum(not part.piece.is_done for part in self._started if part.piece)
         while self._waiting and running < _MOST_REQUESTS and len(self._started) < _MOST_PARTS:
             part = self._waiting[0]
@@ -379,6 +380,7 @@ class RemoteRanges:
             self._ahead.requests, self._remote, part.start, part.stop - part.start
         )
         self._started.add(part)
+        self._started_bytes += part.stop - part.start
 
     def _take(self, part: _PlannedRange, start: int, stop: int) -> bytes:
         if part.data is None:
@@ -394,6 +396,7 @@ class RemoteRanges:
     def _drop(self, part: _PlannedRange) -> None:
         if part.piece is not None:
             part.piece.cancel()
+            self._started_bytes -= part.stop - part.start
         part.piece = part.data = None
         self._started.discard(part)
 
