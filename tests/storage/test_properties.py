@@ -69,13 +69,17 @@ def write_files(rng, kind, compression, folder):
     return files
 
 
-@pytest.mark.parametrize("compression", [None, *COMPRESSORS])
 @pytest.mark.parametrize("kind", FORMATS)
-def test_faults_at_random_bytes(serve, tmp_path, kind, compression, seed=0):
-    rng = random.Random(f"{kind} {compression} {seed}")
+@pytest.mark.parametrize(
+    ("compression", "is_cached"),
+    [*((each, False) for each in (None, *COMPRESSORS)), (None, True), ("gz", True)],
+)
+def test_faults_at_random_bytes(serve, tmp_path, kind, compression, is_cached, seed=0):
+    rng = random.Random(f"{kind} {compression} {seed}" + " cached" * is_cached)
     files, reader = write_files(rng, kind, compression, tmp_path), FORMATS[kind][0]
     options = {"cycle_length": rng.choice([1, 2])}
     expected = read(reader([tmp_path / name for name in files], **options))
+    options["cache_dir"] = tmp_path / "cache" if is_cached else None
     server = serve(files, **HABITS[rng.choice(list(HABITS))])
     # Without a length or chunks, nothing tells a cut from the end.
     faults = ["status"] if server.framing == "close" else ["status", "cut", "cut"]
@@ -95,6 +99,8 @@ def test_faults_at_random_bytes(serve, tmp_path, kind, compression, seed=0):
     found, state = [], None
     for stretch in itertools.count():
         is_over = stretch >= 3
+        for path in sorted(tmp_path.glob("cache/*/*/*"))[stretch::3]:
+            path.write_bytes(path.read_bytes()[::-1])
         urls, retries = [f"{server.url}/{name}" for name in files], rng.choice([0, 2, 50, 50])
         pipe, count = reader(urls, retries=retries, **options), rng.randrange(len(expected) + 1)
         try:
@@ -111,3 +117,4 @@ def test_faults_at_random_bytes(serve, tmp_path, kind, compression, seed=0):
         if is_over:
             break
     assert found == expected
+    assert not is_cached or read(pipe) == read(pipe) == expected
