@@ -6,6 +6,7 @@ import bisect
 import sys
 from collections.abc import Iterator, Mapping
 from dataclasses import field
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from .._collate import SegmentValues, fill_by_field
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
 _Arrays: TypeAlias = list[Any]
 
 _ADDED = ("segment_ids", "positions")
+_TEMPLATE_BYTES = 1 << 20
 _IGNORED_LABEL = -100  # what the losses of torch pass over
 _join = bytearray().join
 
@@ -265,7 +267,7 @@ class _RowBuilder:
         self._value = stage.value
         self._keep = stage.keep
         self._has_warned = False
-        self._ramp = np.arange(length, dtype=np.int32).data
+        self._ramp, self._ids = _templates(length)
         self._int32 = np.dtype(np.int32)
         self._bare_type: object = None  # of the last bare array, which has passed every check
         self._fills: dict[Any, Any] = {}
@@ -289,12 +291,15 @@ class _RowBuilder:
         return [*columns, *kept] if kept else columns
 
     def join(self, segments: list[_Arrays]) -> dict[Any, Any]:
-        np, ramp, room = self._np, self._ramp, self._length
+        np, ramp, ready, room = self._np, self._ramp, self._ids, self._length
         ids: list[Any] = []
         positions: list[Any] = []
         for number, columns in enumerate(segments, 1):
             room -= (size := len(columns[0]))
-            ids.append(number.to_bytes(4, sys.byteorder) * size)
+            is_ready = number < len(ready)
+            ids.append(
+                ready[number][:size] if is_ready else number.to_bytes(4, sys.byteorder) * size
+            )
             positions.append(ramp[:size])
         row = {}
         for number, name in enumerate(self._fills):
@@ -373,6 +378,16 @@ class _RowBuilder:
         if dtype.kind in "fc":
             return bool(np.isfinite(held) == np.isfinite(given))
         return bool(held.item() == given.item())
+
+
+@lru_cache(maxsize=4)
+def _templates(length: int) -> tuple[memoryview, list[memoryview]]:
+    """The positions of a whole row, and rows of the first segment ids, to cut pieces from."""
+    import numpy as np
+
+    numbers = range(min(16, _TEMPLATE_BYTES // (4 * length)))
+    ids = [np.full(length, number, np.int32).data for number in numbers]
+    return np.arange(length, dtype=np.int32).data, ids
 
 
 def _not_a_column(name: Any, values: Any) -> TypeError:
