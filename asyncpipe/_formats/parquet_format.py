@@ -8,6 +8,7 @@ import contextlib
 import copy
 import dataclasses
 from collections.abc import Generator, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import repeat
 from typing import Any, ClassVar, NamedTuple, Self, cast
@@ -56,6 +57,7 @@ class _DecodeSize(NamedTuple):
     rows: int
     nbytes: int
     in_parallel: bool = False
+    is_ahead: bool = False  # whether a thread decodes the next rows while these are used
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -168,6 +170,8 @@ class Parquet(Format):
         for step in self._decode_sizes(table, group):
             try:
                 decoded = table.decode(group, step.rows, in_parallel=step.in_parallel)
+                if step.is_ahead and source.local_path:
+                    decoded = _one_ahead(decoded)
                 with contextlib.closing(decoded):
                     for rows in _after(decoded, row - group.start):
                         for each in _cut(rows, 2 * step.nbytes):
@@ -182,10 +186,13 @@ class Parquet(Format):
         """How to decode a row group, and any more careful ways to go on after a failure."""
         if self._is_too_large(row_bytes := table.row_bytes(group)):
             return []
-        most_bytes = max(
-            _ARRAYS_BYTES if self.arrays else CHUNK_BYTES, _BYTES_PER_COLUMN * table.width
-        )
-        return [_DecodeSize(min(max(most_bytes // max(row_bytes, 1), 1), _MOST_ROWS), most_bytes)]
+        most_bytes = _ARRAYS_BYTES if self.arrays else CHUNK_BYTES
+        most_bytes = max(most_bytes, _BYTES_PER_COLUMN * table.width)
+        step = _DecodeSize(min(max(most_bytes // max(row_bytes, 1), 1), _MOST_ROWS), most_bytes)
+        # With no Python objects to make, decoding is much of the work, and it needs no GIL.
+        if self.arrays and group.end - group.start > 2 * step.rows:
+            return [step._replace(in_parallel=True, is_ahead=True), step]
+        return [step]
 
     def _is_too_large(self, row_bytes: int) -> bool:
         return row_bytes > max(self.max_record_bytes, _HARMLESS_BYTES)
@@ -241,6 +248,14 @@ class ParquetColumns(Parquet):
 def _is_marker(file: File, source: ParquetSource) -> bool:
     """Whether it is an empty `_SUCCESS` or the like, which a glob has matched."""
     return not source.stored.size and any(map(is_bookkeeping, names_in(file.path)[-1:]))
+
+
+def _one_ahead(decoded: Generator[ArrowRows, None, None]) -> Generator[ArrowRows, None, None]:
+    with contextlib.closing(decoded), ThreadPoolExecutor(1, "asyncpipe decode") as thread:
+        coming = thread.submit(next, decoded, None)
+        while (rows := coming.result()) is not None:
+            coming = thread.submit(next, decoded, None)
+            yield rows
 
 
 def _after(decoded: Iterable[ArrowRows], unwanted: int) -> Iterator[ArrowRows]:

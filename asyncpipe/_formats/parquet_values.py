@@ -105,16 +105,10 @@ def _has_number_list(kind: Any) -> bool:
 
 def _copied_slices(numbers: Any, bounds: Iterable[tuple[int, int]]) -> list[Any]:
     """They are copies, since a view in a shuffle's buffer would keep its whole block alive."""
-    import numpy as np
-
     if type(numbers) is _NullableArray:
         slices = (numbers[start:stop] for start, stop in bounds)
         return [each.tolist() if each.nulls.any() else each.values.copy() for each in slices]
-    if numbers.ndim > 1:
-        return [numbers[start:stop].copy() for start, stop in bounds]
-    # As bytes: numpy would give up the GIL for each copy, and to get it back takes far longer.
-    memory, dtype = numbers.data, numbers.dtype
-    return [np.frombuffer(bytearray(memory[start:stop]), dtype) for start, stop in bounds]
+    return [numbers[start:stop].copy() for start, stop in bounds]
 
 
 def _by_name(batch: Any) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from asyncpipe import CheckpointError, read_parquet
+from asyncpipe import CheckpointError, DataError, read_parquet
 
 SIZES = pytest.mark.parametrize("batch_size", [None, 1, 2, 100])
 
@@ -103,7 +103,7 @@ def test_rows_own_their_memory_and_resume_from_within_a_block(tmp_path, batch_si
     rows = [[n] * rng.randrange(300) for n in range(900)]
     found = column_of(tmp_path, pa.array(rows), batch_size, row_group_size=400)
     assert [each.tolist() for each in found] == rows
-    assert all(memoryview(each.base).nbytes == each.nbytes for each in found)
+    assert all(each.base is None for each in found)
     pipe = read_parquet(tmp_path / "a.parquet", arrays=True, batch_size=batch_size)
     with pipe.open() as run:
         first, state = list(islice(run, 7)), run.state_dict()
@@ -111,3 +111,23 @@ def test_rows_own_their_memory_and_resume_from_within_a_block(tmp_path, batch_si
         assert shown([*first, *run]) == shown(list(pipe))
     with pytest.raises(CheckpointError, match="arrays was True"):
         read_parquet(tmp_path / "a.parquet", batch_size=batch_size).open(state=state)
+
+
+@SIZES
+def test_a_long_row_group_can_be_left_early_and_its_damage_follows_its_good_rows(
+    tmp_path, batch_size
+):
+    rows = [[n] for n in range(4000)]
+    options = {"write_page_checksum": True, "compression": None, "use_dictionary": False}
+    found = column_of(tmp_path, pa.array(rows), batch_size, data_page_size=999, **options)
+    assert [each.tolist() for each in found] == rows
+    pipe = read_parquet(path := tmp_path / "a.parquet", arrays=True, batch_size=batch_size)
+    assert len(list(pipe.take(1))) == 1
+
+    path.write_bytes(path.read_bytes().replace((3500).to_bytes(8, "little"), bytes(8)))
+    found = []
+    with pytest.raises(DataError, match="invalid Parquet"):
+        for item in pipe:
+            found += item["x"] if batch_size else [item["x"]]
+    assert 2048 <= len(found) < 3500  # pyarrow looks a page ahead for the end of a list
+    assert [each.tolist() for each in found] == rows[: len(found)]

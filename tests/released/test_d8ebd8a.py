@@ -45,6 +45,15 @@ def test_a_fresh_run_gives_the_same_items_for_the_same_seed(name):
     assert read(pipeline(name), epoch=1) == RUNS[name]["output"]
 
 
+@pytest.mark.parametrize("name", UNEVEN)
+def test_the_states_of_a_run_from_a_stored_state_keep_its_cut(name):
+    done, state = RUNS[name]["states"][1]
+    with pipeline(name).open(state=state) as run:
+        next(run)
+        later = run.state_dict()
+    assert read(pipeline(name), state=later) == RUNS[name]["output"][done + 1 :]
+
+
 @pytest.mark.parametrize("name", RUNS)
 def test_a_pickled_pipeline_gives_the_same_items(name):
     pipe = unpickled(RUNS[name])

@@ -4,6 +4,7 @@ import io
 import json
 import random
 import tarfile
+from collections import Counter
 from itertools import islice
 
 import pyarrow as pa
@@ -105,6 +106,21 @@ def parquet(numbers, **options):
     columns = {"n": numbers, **{f"c{n}": [rng.randbytes(40) for _ in numbers] for n in range(20)}}
     pq.write_table(pa.table(columns), buffer := io.BytesIO(), **options)
     return buffer.getvalue()
+
+
+def test_to_cut_parquet_files_takes_about_one_request_for_each(serve):
+    server = serve(dict.fromkeys(map(str, range(255)), parquet(range(8), row_group_size=4)))
+    pipe = read_parquet(f"{server.url}/{{0..254}}").shard(64, 9, parts=64)
+    assert len(read(pipe.take(1))) == 1
+    assert len(server.requests) < 1.5 * 255
+
+
+def test_no_pass_asks_again_about_the_files_of_a_cut(serve):
+    server = serve({f"{n}": parquet(range(40 + 9 * n), row_group_size=20) for n in range(5)})
+    pipe = read_parquet(f"{server.url}/{{0..4}}", shuffle_files=True, seed=0)
+    assert len(read(pipe.shard(2, 0, parts=4).repeat().take(900))) == 900
+    heads = Counter(each.name for each in server.requests if each.method == "HEAD")
+    assert set(heads.values()) == {1}
 
 
 @pytest.mark.parametrize("options", [{}, {"batch_size": 16, "cycle_length": 3}])

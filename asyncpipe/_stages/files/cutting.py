@@ -317,9 +317,7 @@ class _EvenCut:
         if read.total() > 2 * total:
             logger.warning(
                 "the %d parts together read each byte %.1f times, since they share files that "
-                "cannot be cut, such as %s: more files would cost less. If a file has few records "
-                "for each part, shuffle_files=True evens them out over the passes of a repeat "
-                "before the shard",
+                "cannot be cut, such as %s: more files would cost less",
                 self._parts,
                 read.total() / total,
                 read.most_common(1)[0][0],
