@@ -9,8 +9,11 @@ as missing and is fetched again.
 import asyncio
 import bisect
 import contextlib
+import ctypes
 import hashlib
+import io
 import logging
+import mmap
 import os
 import re
 import shutil
@@ -18,13 +21,14 @@ import threading
 import time
 import uuid
 import weakref
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 from .listed_file import ListedFile, SharedListing
 from .patterns import split_query, without_secrets
-from .remote_file import Deliver, RemoteFile
+from .remote_file import Chunk, Deliver, RemoteFile
 from .retry_policy import Options
 
 try:
@@ -96,6 +100,7 @@ class DiskCache:
         self._address = [(options or {}).get(name) for name in _ADDRESS_OPTIONS]
         self._lock = threading.Lock()
         self._pool = ThreadPoolExecutor(_THREADS, "asyncpipe cache")
+        self._spare_buffers: deque[mmap.mmap] = deque(maxlen=_THREADS)
 
     def open(self, entry: ListedFile) -> "CachedObject | None":
         """Find what is kept of the version that the run has seen, unless nothing identifies it."""
@@ -119,6 +124,24 @@ class DiskCache:
 
     async def run(self, work: Callable[..., T], *args: Any) -> T:
         return await asyncio.wrap_future(self.submit(work, *args))
+
+    def read_extent(self, file: io.BufferedReader, size: int) -> Chunk:
+        """Read up to `size` bytes. The memory of a large extent is used again once it is dropped.
+
+        The page faults of fresh memory cost more than reading and checking it.
+        """
+        if size <= EXTENT_BYTES // 2:
+            return file.read(size)
+        try:
+            memory = self._spare_buffers.pop()
+        except IndexError:
+            # Not a `bytearray`, which would touch every page while it holds the GIL.
+            memory = mmap.mmap(-1, EXTENT_BYTES, access=mmap.ACCESS_COPY)
+        # Every view keeps this object alive, and unlike a view it can be referred to weakly.
+        lent = (ctypes.c_ubyte * EXTENT_BYTES).from_buffer(memory)
+        weakref.finalize(lent, self._spare_buffers.append, memory)
+        view = memoryview(lent).cast("B")
+        return view[: file.readinto(view[:size])]
 
     def close(self) -> None:
         self._pool.shutdown()
@@ -270,7 +293,7 @@ class CachedObject:
         with contextlib.suppress(OSError):
             os.utime(folder)  # so that other readers see that it is in use
 
-    def read(self, start: int, stop: int | None) -> bytes | None:
+    def read(self, start: int, stop: int | None) -> Chunk | None:
         """Return bytes from `start`, up to `stop` or the end of their extent, if they are kept."""
         if not self._is_listed or (not self._at(start) and len(self._extents) < _FEW_EXTENTS):
             self._list()
@@ -279,10 +302,12 @@ class CachedObject:
         label, _, checksum = extent.name.rpartition("-")
         path = os.path.join(self._folder, extent.name)
         with contextlib.suppress(OSError), open(path, "rb") as file:
-            data = file.read(extent.stop - extent.start)
-            if len(data) == extent.stop - extent.start and self._sum(label, [data]) == checksum:
+            data = self._cache.read_extent(file, size := extent.stop - extent.start)
+            if len(data) == size and self._sum(label, [data]) == checksum:
                 self.length, self.has_ranges = extent.length or self.length, extent.has_ranges
-                return data[start - extent.start : None if stop is None else stop - extent.start]
+                part = data[start - extent.start : None if stop is None else stop - extent.start]
+                # A view would keep all of the extent in memory.
+                return part if 2 * len(part) > len(data) else bytes(part)
         self._damaged.add(extent.name)
         self._extents = [each for each in self._extents if each != extent]
         self._remove(extent.name)
@@ -295,7 +320,7 @@ class CachedObject:
         return extents[index].start if index < len(extents) else None
 
     def write(
-        self, start: int, chunks: Sequence[bytes], length: int | None, *, has_ranges: bool
+        self, start: int, chunks: Sequence[Chunk], length: int | None, *, has_ranges: bool
     ) -> None:
         """Keep these bytes of a file of `length`, if there is room and they are new."""
         stop = start + sum(map(len, chunks))
@@ -354,7 +379,7 @@ class CachedObject:
                 extents.append(extent)
         self._extents, self._is_listed = extents, True
 
-    def _sum(self, label: str, chunks: Sequence[bytes]) -> str:
+    def _sum(self, label: str, chunks: Sequence[Chunk]) -> str:
         """The checksum also covers the names, so that an extent in the wrong place fails it."""
         value = crc32(f"{os.path.basename(self._folder)}/{label}".encode())
         for chunk in chunks:
@@ -396,14 +421,16 @@ class CachedRemoteFile(RemoteFile):
             self.length = self.length or cached.length
             if self.has_ranges is None:
                 self.has_ranges = cached.has_ranges and self.length is not None
+            self.is_on_disk = True
             await deliver(start, data)
             return
+        self.is_on_disk = False
         if cached and stop is not None and self.has_ranges:
             stop = min(stop, cached.next_start(start) or stop)
         await self._fetch_gap(start, stop, deliver)
 
     async def _fetch_gap(self, start: int, stop: int | None, deliver: Deliver) -> None:
-        remote, chunks = self._remote, list[bytes]()
+        remote, chunks = self._remote, list[Chunk]()
         first = reached = start
 
         def learn() -> None:
@@ -422,7 +449,7 @@ class CachedRemoteFile(RemoteFile):
             chunks, first = [], reached
             return write
 
-        async def keep(offset: int, data: bytes) -> bool:
+        async def keep(offset: int, data: Chunk) -> bool:
             nonlocal reached
             learn()
             if self._cached and offset <= reached < offset + len(data):

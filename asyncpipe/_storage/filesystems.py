@@ -245,7 +245,7 @@ class BlockingFile:
         if (data := self._cached.read(self._offset, self._offset + size)) is None:
             data = self._retry(lambda: self._fetch(size))
             self._cached.write(self._offset, [data], self.size, has_ranges=True)
-        return data
+        return bytes(data)
 
     def _fetch(self, size: int) -> bytes:
         if self._position != self._offset:

@@ -15,7 +15,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from .listed_file import ListedFile, Span
-from .remote_file import RangeFetch, RemoteFile, RequestGroup
+from .remote_file import Chunk, RangeFetch, RemoteFile, RequestGroup
 
 FILES_AHEAD = 32
 LEAST_PIECE = 64 * 1024
@@ -24,6 +24,7 @@ _MIB = 1024 * 1024
 _WINDOW, _LEAST_WINDOW = 64 * _MIB, 4 * _MIB
 _ALL_WINDOWS = 128 * _MIB  # readers share one network, so more of them need no more on the way
 _PIECE, _PIECES_AT_ONCE = 4 * _MIB, 12
+_PIECES_FROM_DISK = 4  # a disk answers at once, and a few buffers can be used again and again
 _MOST_REQUESTS = 32  # of one `RemoteRanges`
 _MOST_PARTS = 512  # however small, since each decision goes through all that are held
 
@@ -154,7 +155,8 @@ class RemoteStream:
     ) -> None:
         self._ahead, self._remote, self._stop = ahead, remote, stop
         self._position = 0  # of the next byte to give out
-        self._chunk, self._chunk_at = b"", 0  # the latest from the first piece, and its offset
+        self._chunk: Chunk = b""  # the latest from the first piece
+        self._chunk_at = 0
         self._unasked = first_bytes if stop is None else min(stop, max(first_bytes, LEAST_PIECE))
         self._pieces = deque([RangeFetch(ahead.requests, remote, 0, self._unasked)])
         self._is_open = False
@@ -178,7 +180,8 @@ class RemoteStream:
         if remote.has_ranges and remote.length is not None:
             horizon = min(self._horizon(), remote.length)
             while (size := min(step, horizon - self._unasked)) > 0:
-                if self._pieces and size > room:
+                has_enough = remote.is_on_disk and len(self._pieces) >= _PIECES_FROM_DISK
+                if has_enough or (self._pieces and size > room):
                     break
                 self._pieces.append(RangeFetch(requests, remote, self._unasked, size))
                 self._unasked, room = self._unasked + size, room - size
@@ -190,7 +193,7 @@ class RemoteStream:
             if not self._pieces:
                 return b""
             self._take_chunk()
-        data = self._chunk[start : start + size]
+        data = bytes(self._chunk[start : start + size])
         self._position += len(data)
         return data
 

@@ -14,8 +14,9 @@ from .listed_file import ListedFile, Version
 from .retry_policy import Options, RetryLoop, is_transient
 
 T = TypeVar("T")
+Chunk = bytes | memoryview
 # Takes an offset and the bytes there, and says whether more are wanted.
-Deliver = Callable[[int, bytes], Awaitable[bool]]
+Deliver = Callable[[int, Chunk], Awaitable[bool]]
 
 _PATIENCE = 2.0  # seconds for connections to close, which takes a few turns of the loop
 _STALE = 10.0  # seconds, after which a failure that nobody has seen says little about the server
@@ -141,6 +142,7 @@ class RemoteFile(abc.ABC):
         self.length: int | None = None  # None until an answer to this opening has said it
         self.has_ranges: bool | None = None  # settled by the first answer that has bytes
         self.may_be_cut = False  # `length` is only where a connection closed
+        self.is_on_disk = False  # its latest bytes came from a cache
 
     @abc.abstractmethod
     async def probe(self) -> None:
@@ -177,7 +179,7 @@ class RangeFetch:
         self.start, self.size, self._runs_on = start, size, runs_on
         self._is_tail = start < 0
         self._reached = self._taken = start  # by the I/O thread, and by the reader
-        self._chunks: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+        self._chunks: queue.SimpleQueue[Chunk] = queue.SimpleQueue()
         self._has_room = asyncio.Event()
         self._begin()
 
@@ -191,7 +193,7 @@ class RangeFetch:
         length = self._remote.length
         return self.size if length is None else max(0, min(self.size, length - max(self.start, 0)))
 
-    def take(self) -> bytes:
+    def take(self) -> Chunk:
         """Wait for the next bytes. Empty at the end. A failure comes after all before it."""
         while not (chunk := self._chunks.get()):
             if not self._has_failed_long_ago():
@@ -260,7 +262,7 @@ class RangeFetch:
             return False  # all that comes before it would be fetched in vain
         return all(end is None or self._reached < end for end in (self._stop, self._remote.length))
 
-    async def _deliver(self, offset: int, data: bytes) -> bool:
+    async def _deliver(self, offset: int, data: Chunk) -> bool:
         stop = self._stop
         if chunk := data[self._reached - offset : None if stop is None else stop - offset]:
             self._retries.failures = 0

@@ -1,6 +1,7 @@
 """Files are read in legs from a server that fails now and then, for good, or changes a file."""
 
 import gzip
+import tempfile
 from unittest import mock
 
 import fsspec.implementations.http  # noqa: F401 (a first import outlasts the grace of a cancellation)
@@ -55,9 +56,16 @@ class Site:
 
 
 async def read_from_a_faulty_server(scenario):
+    with tempfile.TemporaryDirectory() as folder:
+        cache = {"cache_dir": folder, "cache_bytes": scenario.pick(None, 100_000)}
+        await read_in_legs(scenario, cache if scenario.chance(0.3) else {})
+
+
+async def read_in_legs(scenario, cache):
     site, found, state = Site(scenario), [], None
     expected = [line for lines in site.lines for line in lines]
-    pipe = asyncpipe.read_lines(site.pattern, on_error=scenario.pick("raise", "skip"))
+    pipe = asyncpipe.read_lines(site.pattern, on_error=scenario.pick("raise", "skip"), **cache)
+    scenario.say(f"{cache}")
 
     async def consume():
         async with run:

@@ -89,6 +89,12 @@ def test_only_what_is_missing_is_fetched(serve, run, folder):
     assert run(server, "a") == ([TEXT * 4], 0)
 
 
+def test_large_extents_that_share_their_memory_keep_their_bytes(serve, run):
+    server = serve({"a": (data := random.Random(0).randbytes(30_000_000))})
+    assert run(server, "a") == ([data], len(data))
+    assert run(server, "a") == ([data], 0)
+
+
 def test_ranges_are_kept_as_they_were_fetched(serve, folder):
     server, spans = serve({"a": TEXT}), [(1000, 5000), (300_000, 300_010)]
     for expected in (4096 + 4010, 0):

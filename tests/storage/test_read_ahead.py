@@ -93,6 +93,7 @@ STALLED = {
     "headers": (read_lines, "{}/a", {"stall": -1}),
     "back-off": (read_lines, "{}/a", {"status": 503, "extra": {"Retry-After": "200"}}),
     "lanes": (lambda url: read_lines([url] * 3, cycle_length=2), "{}/a", {"stall": 10}),
+    "cache": (lambda url: read_lines(url, cache_dir="cache"), "{}/a", {"stall": 100_000}),
     "parquet": (read_parquet, "{}/a", {"stall": -1}),
     "probe": (list_files, "{}/a", {"stall": -1}),
     "listing": (read_lines, "{}/*", {"stall": -1}),
@@ -101,7 +102,10 @@ STALLED = {
 
 
 @pytest.mark.parametrize("case", STALLED)
-async def test_leaving_a_stalled_run_leaves_no_thread_or_socket(serve, caplog, case):
+async def test_leaving_a_stalled_run_leaves_no_thread_or_socket(
+    serve, caplog, case, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
     reader, url, fault = STALLED[case]
     server = serve({"a": TEXT}, meddle=always(**fault))
     async with anyio.create_task_group() as group:
