@@ -1,18 +1,23 @@
-"""Pretrain a small language model on JSON Lines, and resume it on any number of ranks.
+"""Pretrain a small language model on a mixture, and resume it on other ranks, with other weights.
 
     pip install torch tokenizers huggingface_hub
     torchrun --nproc-per-node 2 pretrain.py run
-    torchrun --nproc-per-node 3 pretrain.py run --steps 400
-    torchrun --nproc-per-node 2 pretrain.py big-run 'https://host/corpus-{000..255}.jsonl.gz'
+    torchrun --nproc-per-node 3 pretrain.py run --steps 400 --weight code=3
+    torchrun --nproc-per-node 2 pretrain.py big-run --weight web=9 \\
+        --corpus 'web=https://host/web-{000..255}.jsonl.gz' --corpus wiki=wiki.jsonl.gz
 
-Each record has a "text". Without a corpus it learns the language reference that Python ships with.
-Kill it whenever you like: it goes on from its last checkpoint, and loses or repeats no token.
+A corpus is JSON Lines, in which each record has a "text". Its weight, 1 unless given, sets its
+share of the tokens. Without a corpus it learns Python's language reference ("prose") and some of
+the standard library ("code"). Kill it whenever you like: it goes on from its last checkpoint, and
+loses or repeats no token.
 """
 
 import argparse
+import gzip
 import json
 import shutil
 import statistics
+from collections import Counter
 from pathlib import Path
 from pydoc_data.topics import topics
 
@@ -28,15 +33,23 @@ import asyncpipe
 
 TOKENIZER, VOCABULARY, END_OF_TEXT = "distilbert/distilgpt2", 50257, 50256
 PARTS = 12  # the most ranks that the job can ever have. 1, 2, 3, 4 and 6 divide it too
-LENGTH, BATCH_SIZE, WIDTH, HEADS = 64, 4, 32, 2
+ROWS_A_STEP = 12  # of all ranks together: on any of those numbers, a step then has the same rows
+LENGTH, WIDTH, HEADS = 64, 32, 2
 
 
-def write_corpus(folder):
-    paragraphs = [text for _, topic in sorted(topics.items()) for text in topic.split("\n\n")]
+def write_corpora(folder):
+    """Write four plain files of prose, and one compressed file of code."""
+
+    def as_lines(texts):
+        paragraphs = (paragraph for text in texts for paragraph in text.split("\n\n"))
+        return [json.dumps({"text": paragraph}) + "\n" for paragraph in paragraphs]
+
     folder.mkdir(parents=True, exist_ok=True)
+    prose = as_lines(topic for _, topic in sorted(topics.items()))
     for number in range(4):
-        lines = [json.dumps({"text": text}) + "\n" for text in paragraphs[number::4]]
-        (folder / f"reference-{number}.jsonl").write_text("".join(lines))
+        (folder / f"prose-{number}.jsonl").write_text("".join(prose[number::4]))
+    code = as_lines(Path(each.__file__).read_text("utf-8") for each in (argparse, gzip, shutil))
+    (folder / "code.jsonl.gz").write_bytes(gzip.compress("".join(code).encode(), mtime=0))
 
 
 def load_tokenizer():
@@ -44,19 +57,35 @@ def load_tokenizer():
     return tokenizer.compile() if hasattr(tokenizer, "compile") else tokenizer  # from 1.0 on
 
 
-def rows(corpus, tokenizer, ranks, rank):
+def documents(name, pattern, tokenizer):
+    """One corpus as tokens, without end."""
+
     def is_long_enough(record):
         return len(record["text"]) >= 40
 
     def tokenize(record):
-        return [*tokenizer.encode(record["text"]).ids, END_OF_TEXT]
+        return {"tokens": [*tokenizer.encode(record["text"]).ids, END_OF_TEXT], "source": name}
 
-    def prepare(records):
-        documents = records.filter(is_long_enough).map(tokenize)
-        return documents.shuffle(1000, seed=0).pack(LENGTH).repeat()
+    records = asyncpipe.read_jsonl(pattern, shuffle_files=True, seed=0)
+    return records.filter(is_long_enough).map(tokenize).shuffle(1000, seed=0).repeat()
 
-    records = asyncpipe.read_jsonl(corpus, shuffle_files=True, seed=0)
-    return records.shard(ranks, rank, parts=PARTS, each=prepare)
+
+def rows(corpora, weights, tokenizer, ranks, rank):
+    mixture = asyncpipe.mix(
+        {name: documents(name, pattern, tokenizer) for name, pattern in corpora.items()},
+        dict.fromkeys(corpora, 1) | weights,
+        cost=lambda document: len(document["tokens"]),
+    )
+    return mixture.pack(LENGTH, keep=["source"]).shard(ranks, rank, parts=PARTS)
+
+
+def count_tokens(batch):
+    """Count by source. A row lists one for each of its segments, which are numbered from 1."""
+    counts = Counter()
+    for sources, segment_ids in zip(batch["source"], batch["segment_ids"], strict=True):
+        for source, count in zip(sources, segment_ids.bincount()[1:].tolist(), strict=True):
+            counts[source] += count
+    return counts
 
 
 class LanguageModel(nn.Module):
@@ -80,7 +109,7 @@ class LanguageModel(nn.Module):
 
 
 def train_step(model, optimizer, batch):
-    loss = model(**batch)
+    loss = model(batch["tokens"], batch["segment_ids"], batch["positions"])
     loss.backward()
     optimizer.step()
     optimizer.zero_grad()
@@ -113,41 +142,59 @@ def restore(folder, model, optimizer, loader):
     return saved["step"]
 
 
-def train(folder, corpus, steps, save_every):
+def report(step, losses, tokens):
+    """Print the loss on rank 0, and the tokens of all ranks, since the last report."""
+    of_ranks = [None] * dist.get_world_size()
+    dist.all_gather_object(of_ranks, tokens)
+    if dist.get_rank() == 0:
+        counts = "".join(f"  {name} {n}" for name, n in sorted(sum(of_ranks, Counter()).items()))
+        print(f"step {step:5}  loss {statistics.mean(losses):.3f}  tokens:{counts}", flush=True)
+
+
+def train(folder, corpora, weights, steps, save_every):
     ranks, rank = dist.get_world_size(), dist.get_rank()
-    if corpus is None:
-        corpus = folder / "corpus" / "*.jsonl"
+    if not corpora:
+        data = folder / "corpora"
+        corpora = {"prose": data / "prose-*.jsonl", "code": data / "code.jsonl.gz"}
         if rank == 0:
-            write_corpus(corpus.parent)
+            write_corpora(data)
         dist.barrier()
     torch.manual_seed(0)
     model = nn.parallel.DistributedDataParallel(LanguageModel())
     optimizer = torch.optim.AdamW(model.parameters(), lr=0.01)
-    pipe = rows(corpus, load_tokenizer(), ranks, rank).batch(BATCH_SIZE).map(asyncpipe.to_torch)
-    with pipe.take(steps).loader() as loader:
+    pipe = rows(corpora, weights, load_tokenizer(), ranks, rank).batch(ROWS_A_STEP // ranks)
+    with pipe.map(asyncpipe.to_torch).take(steps).loader() as loader:
         done = restore(folder, model, optimizer, loader)
         if rank == 0:
             print(f"starting after step {done}, on {ranks} ranks", flush=True)
-        losses = []
+        losses, tokens = [], Counter()
         for step, batch in enumerate(loader, done + 1):
             losses.append(train_step(model, optimizer, batch))
+            tokens += count_tokens(batch)
             if step % save_every == 0 or step == steps:
                 save(folder, step, model, optimizer, loader)
-                if rank == 0:
-                    print(f"step {step:5}  loss {statistics.mean(losses):.3f}", flush=True)
-                losses.clear()
+                report(step, losses, tokens)
+                losses, tokens = [], Counter()
+
+
+def named(text):
+    name, value = text.split("=", 1)
+    return name, value
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("folder", type=Path, help="for checkpoints; all ranks must see it")
-    parser.add_argument("corpus", nargs="?", help="a pattern or URL of JSON Lines files")
+    several = {"type": named, "action": "append", "default": []}
+    parser.add_argument("--corpus", metavar="NAME=PATTERN", help="files or URLs", **several)
+    parser.add_argument("--weight", metavar="NAME=NUMBER", **several)
     parser.add_argument("--steps", type=int, default=200)
     parser.add_argument("--save-every", type=int, default=20)
-    arguments = parser.parse_args()
+    options = parser.parse_args()
+    weights = {name: float(weight) for name, weight in options.weight}
     dist.init_process_group("gloo")
     try:
-        train(**vars(arguments))
+        train(options.folder, dict(options.corpus), weights, options.steps, options.save_every)
     finally:
         dist.destroy_process_group()
 
