@@ -69,6 +69,9 @@ class Trainer(transformers.Trainer):  # type: ignore[misc]
 
     def train(self, *args: Any, **options: Any) -> Any:
         """Train as `transformers.Trainer` does, and then end the loader's threads and workers."""
+        if self.args.auto_find_batch_size:
+            raise ValueError("auto_find_batch_size cannot change the batches of a pipeline")
+        self._batches = None
         try:
             return super().train(*args, **options)
         finally:
@@ -76,10 +79,11 @@ class Trainer(transformers.Trainer):  # type: ignore[misc]
                 self._batches.loader.close()
 
     def get_train_dataloader(self) -> Iterable[Any]:
-        """Call `train_dataset` for this rank."""
-        if self._batches is not None:
-            self._batches.loader.close()
-        self._batches = _TrainingBatches(self, self._loader_of("train_dataset", self.train_dataset))
+        """Call `train_dataset` for this rank. Checkpoints follow only the loader of `train`."""
+        loader = self._loader_of("train_dataset", self.train_dataset)
+        if not self.is_in_train or self._batches is not None:
+            return loader
+        self._batches = _TrainingBatches(self, loader)
         return self._batches
 
     def get_resumed_dataloader(self, dataloader: Any, num_batches: int) -> Any:
@@ -105,13 +109,17 @@ class Trainer(transformers.Trainer):  # type: ignore[misc]
 
     def evaluation_loop(
         self,
-        dataloader: Loader[Any],
+        dataloader: Iterable[Any],
         description: str,
         prediction_loss_only: bool | None = None,
         ignore_keys: list[str] | None = None,
         metric_key_prefix: str = "eval",
     ) -> Any:
         """Score each sample of all ranks once. The loss is the mean over all labels or samples."""
+        if not isinstance(dataloader, Loader):  # a subclass has made its own
+            return super().evaluation_loop(
+                dataloader, description, prediction_loss_only, ignore_keys, metric_key_prefix
+            )
         if prediction_loss_only is None:
             prediction_loss_only = self.args.prediction_loss_only
         # With no batches, the base class only prepares the model for its device and precision.

@@ -170,6 +170,18 @@ def test_a_checkpoint_from_the_middle_of_a_step_has_that_steps_batches_still_to_
     assert seen_by(make(numbers(12), **options), 1) == whole[2:]
 
 
+def test_a_look_at_the_batches_during_training_moves_nothing(make):
+    class Look(transformers.TrainerCallback):
+        def on_step_end(self, args, state, control, **others):
+            with first.get_train_dataloader() as loader:
+                assert len(list(loader)) == 4
+
+    whole, first = seen_by(make(numbers(8), max_steps=3)), make(numbers(8), max_steps=3)
+    first.add_callback(Look)
+    assert seen_by(first) == whole
+    assert seen_by(make(numbers(8), max_steps=3), 2) == whole[2:]
+
+
 def test_another_number_of_steps_in_an_epoch_needs_max_steps(make):
     whole = seen_by(make(numbers(8), num_train_epochs=2))
     options = {"gradient_accumulation_steps": 2, "save_strategy": "no"}
@@ -230,6 +242,11 @@ def test_arguments_that_are_meant_for_a_dataloader_are_refused(make, options, me
         make(trainer=options)
 
 
+def test_the_batch_size_cannot_be_searched_for(make):
+    with pytest.raises(ValueError, match="auto_find_batch_size cannot change"):
+        make(numbers(4), auto_find_batch_size=True).train()
+
+
 def test_ranks_that_need_the_same_batches_are_refused(make, monkeypatch):
     monkeypatch.setattr(Trainer, "get_tp_size", lambda self: 2)
     with pytest.raises(ValueError, match="tensor, context or sequence parallelism"):
@@ -265,6 +282,11 @@ def test_each_of_several_evaluations_gets_its_own_samples(make):
     for name, count in ("few", 3), ("many", 7):
         got = [metrics[f"eval_{name}_{key}"] for key in ("sum", "losses", "loss")]
         assert got == pytest.approx([sum(range(count)), count, (count - 1) / 2])
+
+
+def test_a_dataloader_from_a_subclass_is_evaluated_as_transformers_does(make):
+    batches = [asyncpipe.to_torch(batch) for batch in numbers(4)]
+    assert make().evaluation_loop(batches, "Evaluation").metrics["eval_loss"] == 1.5
 
 
 def test_metrics_by_batch_are_told_which_batch_is_the_last(make):
