@@ -4,7 +4,7 @@
     torchrun --nproc-per-node 2 pretrain.py run
     torchrun --nproc-per-node 3 pretrain.py run --steps 400 --weight code=3
     torchrun --nproc-per-node 2 pretrain.py big-run --weight web=9 \\
-        --corpus 'web=https://host/web-{000..255}.jsonl.gz' --corpus wiki=wiki.jsonl.gz
+        --corpus 'web=https://host/web-{000..255}.jsonl.gz' --corpus wiki=wiki.jsonl
 
 A corpus is JSON Lines, in which each record has a "text". Its weight, 1 unless given, sets its
 share of the tokens. Without a corpus it learns Python's language reference ("prose") and some of
@@ -13,7 +13,6 @@ loses or repeats no token.
 """
 
 import argparse
-import gzip
 import json
 import shutil
 import statistics
@@ -38,7 +37,7 @@ LENGTH, WIDTH, HEADS = 64, 32, 2
 
 
 def write_corpora(folder):
-    """Write four plain files of prose, and one compressed file of code."""
+    """Write four files of prose, and one of code."""
 
     def as_lines(texts):
         paragraphs = (paragraph for text in texts for paragraph in text.split("\n\n"))
@@ -48,8 +47,8 @@ def write_corpora(folder):
     prose = as_lines(topic for _, topic in sorted(topics.items()))
     for number in range(4):
         (folder / f"prose-{number}.jsonl").write_text("".join(prose[number::4]))
-    code = as_lines(Path(each.__file__).read_text("utf-8") for each in (argparse, gzip, shutil))
-    (folder / "code.jsonl.gz").write_bytes(gzip.compress("".join(code).encode(), mtime=0))
+    code = as_lines(Path(each.__file__).read_text("utf-8") for each in (argparse, shutil))
+    (folder / "code.jsonl").write_text("".join(code))
 
 
 def load_tokenizer():
@@ -155,7 +154,7 @@ def train(folder, corpora, weights, steps, save_every):
     ranks, rank = dist.get_world_size(), dist.get_rank()
     if not corpora:
         data = folder / "corpora"
-        corpora = {"prose": data / "prose-*.jsonl", "code": data / "code.jsonl.gz"}
+        corpora = {"prose": data / "prose-*.jsonl", "code": data / "code.jsonl"}
         if rank == 0:
             write_corpora(data)
         dist.barrier()

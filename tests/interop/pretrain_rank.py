@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import logging
 import os
 import signal
 import sys
@@ -11,6 +12,8 @@ import torch.distributed as dist
 from docs.examples import pretrain
 
 from .torchrun import meet_in_a_file
+
+LOGGED = "asyncpipe logs: "
 
 
 def segments_of(batch):
@@ -36,6 +39,9 @@ def main(last_step):
         return loss
 
     pretrain.train_step = noted_step
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter(LOGGED + "%(message)s"))
+    logging.getLogger("asyncpipe").addHandler(handler)
     meet_in_a_file()
     pretrain.main()
 

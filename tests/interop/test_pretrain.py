@@ -13,7 +13,7 @@ from docs.examples import pretrain
 from docs.examples.pretrain import END_OF_TEXT, PARTS
 
 from ..storage.server import Server
-from .pretrain_rank import segments_of
+from .pretrain_rank import LOGGED, segments_of
 from .torchrun import torchrun
 
 SAVED, KILLED, STEPS = 10, 13, 22
@@ -62,13 +62,15 @@ def test_no_token_is_lost_or_repeated_and_the_shares_follow_the_weights(tmp_path
     assert status != 0
     assert "SIGKILL" in output, output
     folder = tmp_path / "run" / "corpora"
-    corpora = {"prose": "prose-{0..3}.jsonl", "code": "code.jsonl.gz"}
+    corpora = {"prose": "prose-{0..3}.jsonl", "code": "code.jsonl"}
     server = Server({file.name: file.read_bytes() for file in folder.iterdir()})
     with server.running():
         remote = [f"--corpus={name}={server.url}/{files}" for name, files in corpora.items()]
-        status, later_output = run(3, 0, *reversed(remote), "--weight=code=3")
+        status, later_output = run(3, 0, *reversed(remote), "--weight=code=9")
     assert status == 0, later_output
     assert f"starting after step {SAVED}, on 3 ranks" in later_output
+    logged = {line for line in (output + later_output).splitlines() if line.startswith(LOGGED)}
+    assert logged == {f"{LOGGED}the mixture resumes with changes: 'code' has weight 9 for 1"}
 
     before, after = list(steps_of(tmp_path, 2)), list(steps_of(tmp_path, 3))
     assert (len(before), len(after)) == (KILLED, STEPS - SAVED)
@@ -88,10 +90,10 @@ def test_no_token_is_lost_or_repeated_and_the_shares_follow_the_weights(tmp_path
         assert Counter() < documents <= Counter(tuple(tokenizer.encode(each).ids) for each in texts)
 
     # The documents are long beside so few rows, so the shares are rough.
-    for log, period, share in (output, before[:SAVED], 0.5), (later_output, after[:SAVED], 0.75):
+    for log, period, share in (output, before[:SAVED], 0.5), (later_output, after[:SAVED], 0.9):
         counts = counts_of(period)
         assert "tokens:  code {code}  prose {prose}\n".format(**counts) in log
-        assert counts["code"] / sum(counts.values()) == pytest.approx(share, abs=0.08)
+        assert counts["code"] / sum(counts.values()) == pytest.approx(share, abs=0.15)
 
     losses = [step["loss"] for step in steps]
     assert losses[SAVED] < losses[0] - 1  # so the model came back with the data

@@ -78,9 +78,12 @@ def numbers(batches):
     return [number for batch in batches for number in batch]
 
 
-def test_the_page_runs_without_a_warning(results):
+def test_the_page_runs_and_logs_only_its_change_of_weights(results):
     saved = ["checkpoint/custom_checkpoint_0.pkl", "output/checkpoint-45"]
-    assert results["page"] == [{"steps": 45, "saved": saved, "warnings": []}]
+    (page,) = results["page"]
+    assert (page["steps"], page["saved"]) == (45, saved)
+    (warning,) = page["warnings"]
+    assert "the mixture resumes with changes" in warning
 
 
 def test_no_page_or_example_patches_a_loader_or_overrides_a_private_method():
