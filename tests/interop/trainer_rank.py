@@ -47,7 +47,7 @@ def stream(ranks, rank):
 
 
 def no_length(ranks, rank):
-    return plain(ranks, rank).filter(bool)
+    return plain(1, 0).filter(bool).shard(ranks, rank)
 
 
 def seven(ranks, rank):
@@ -163,7 +163,7 @@ def refuse_together(loader):
 def loader_maker(page, pipeline, gathers):
     """Return the page's `make_loader` for this pipeline, or the nearest that has its options."""
     if pipeline == "pair":
-        return lambda *place: page["paired"](*long_and_short())
+        return lambda *place: page["paired"](*long_and_short(), *place)
     page["batches"] = build = globals()[pipeline]
     if pipeline != "stream" and gathers:
         return page["make_loader"]
