@@ -24,6 +24,8 @@ from .scope import StageScope
 from .stage import Chunks
 
 _STRETCH = 0.001  # seconds, at most
+# A rank's parts take turns, so each is slow by the clock, and would have every item timed.
+_STRETCH_IN_A_PART = 0.016
 _LONGEST = 2048
 
 
@@ -35,7 +37,8 @@ class ItemMeter:
     written in C, which count them. A stage that is slow enough to matter has every item timed.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, stretch: float = _STRETCH) -> None:
+        self._stretch = stretch
         # Each item of a stretch uses up a ticket. Without tickets, the stretch ends at once.
         self._roll = [True] * _LONGEST
         self._tally: tuple[int, Iterator[bool] | None] = 0, None
@@ -93,7 +96,7 @@ class ItemMeter:
 
             pace += ((ended - last) / weight - pace) / 4
             last, weight = ended, 1
-            longest = min(int(_STRETCH / (pace + 1e-9)), 2 * longest + 1, _LONGEST)
+            longest = min(int(self._stretch / (pace + 1e-9)), 2 * longest + 1, _LONGEST)
             # The clock's last digits vary the length, or the sample could keep step with a batch.
             if (
                 longest
@@ -171,7 +174,8 @@ class ThreadDriver(StageDriver):
         super().__init__(scope, generator, close_inputs)
         if type(generator) is AsyncGeneratorType:
             generator = chain.from_iterable(map(self._begin, _without_loop(generator)))
-        self._meter = ItemMeter()
+        is_in_part = scope.node.part is not None and scope.trace is None
+        self._meter = ItemMeter(_STRETCH_IN_A_PART if is_in_part else _STRETCH)
         self._trace = scope.trace
         self.items = self._meter.measure(generator, self._on_sample, lambda: block_on(self._end()))
         self._is_given = False
