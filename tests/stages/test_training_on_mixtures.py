@@ -33,13 +33,13 @@ def rows_as_lists(pipe):
 BEFORE = [
     lambda pipe: pipe.map(tokenize),
     lambda pipe: pipe.map(tokenize, concurrency=2).shuffle(5, seed=0),
-    lambda pipe: pipe.shuffle(3).filter(bool).map(tokenize),
+    lambda pipe: pipe.shuffle(3, seed=0).filter(bool).map(tokenize),
 ]
 AFTER = [
     lambda pipe: pipe,
     lambda pipe: rows_as_lists(pipe.pack(16)),
     lambda pipe: rows_as_lists(pipe.shuffle(6, seed=0).pack(16)),
-    lambda pipe: rows_as_lists(pipe.shuffle(4).pack(16, split=False, window=5)),
+    lambda pipe: rows_as_lists(pipe.shuffle(4, seed=0).pack(16, split=False, window=5)),
     lambda pipe: pipe.bucket(len, [5], 3, max_age=9, collate=lambda items: sum(items, [])),  # noqa: RUF017
 ]
 
@@ -123,5 +123,4 @@ def test_shares_are_true_and_all_records_of_a_corpus_weigh_the_same(seed, tmp_pa
     for name, weight in weights.items():
         assert shares[name] / len(later) == pytest.approx(weight / sum(weights.values()), abs=0.01)
         times = [counts[token] for token in job.tokens[name]]
-        # Each pass has another cut, so the parts drift apart in their passes like a random walk.
-        assert max(times) - min(times) <= 1.5 * max(times) ** 0.5
+        assert max(times) - min(times) <= 4  # the parts are at different places in their passes

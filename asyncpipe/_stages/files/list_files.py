@@ -226,7 +226,9 @@ class ListFiles(Stage):
             key = derive_key(origin) if self._is_shuffled else None
             epoch = config.cut_epoch if self.turns_shares else 0
             cutter = self._cutter(share, config, entries)
-            return iter(cutter.pieces(self.part.number, key, epoch, storage)[first:])
+            # The parts take turns at each place in the cut, as some places hold a little more.
+            place = (self.part.number + epoch) % self.part.parts
+            return iter(cutter.pieces(place, key, epoch, storage)[first:])
         key = context.key(self.seed) if self._is_shuffled else None
         if self.row_groups_of is None:
             return map(FilePiece, in_order(entries, key, first))
