@@ -269,14 +269,18 @@ class _RowBuilder:
         self._has_warned = False
         self._ramp, self._ids = _templates(length)
         self._int32 = np.dtype(np.int32)
-        self._bare_type: object = None  # of the last bare array, which has passed every check
+        # Of the last item of one field. An array like it needs no checks.
+        self._lone_name: object = None
+        self._lone_type: object = None
+        self._is_bare = False  # whether that field may also come as a bare array
         self._fills: dict[Any, Any] = {}
         self._checked: set[tuple[Any, Any]] = set()  # fields, with the types that they have had
 
     def columns_of(self, item: Any) -> _Arrays:
-        is_array = type(item) is self._np.ndarray
-        if is_array and item.dtype is self._bare_type and item.ndim == 1:
-            return [item]
+        lone = item.get(self._lone_name) if type(item) is dict and len(item) == 1 else item
+        is_array = type(lone) is self._np.ndarray and (lone is not item or self._is_bare)
+        if is_array and lone.dtype is self._lone_type and lone.ndim == 1:
+            return [lone]
         fields = item if isinstance(item, Mapping) else {"tokens": item}
         if kept := self._keep and self._kept_values(fields):
             fields = {name: values for name, values in fields.items() if name not in self._keep}
@@ -286,8 +290,9 @@ class _RowBuilder:
         if len(columns) > 1 and len(set(map(len, columns))) > 1:
             lengths = dict(zip(self._fills, map(len, columns), strict=True))
             raise ValueError(f"pack needs an item's fields to be of one length, got {lengths}")
-        if is_array and len(item):
-            self._bare_type = item.dtype
+        if len(columns) == 1 and len(columns[0]) and not kept:
+            (self._lone_name,), self._lone_type = self._fills, columns[0].dtype
+            self._is_bare = self._lone_name == "tokens"
         return [*columns, *kept] if kept else columns
 
     def join(self, segments: list[_Arrays]) -> dict[Any, Any]:

@@ -236,3 +236,13 @@ def test_labels_that_are_padded_with_0_are_logged_once(caplog):
     assert caplog.messages == [
         "stage 'pack' pads 'labels' with 0, though it holds -100: pass value={'labels': -100}"
     ]
+
+
+@pytest.mark.parametrize(
+    "odd", [np.array([3]), {"other": np.array([3])}, {"ids": np.ones((1, 1), int)}]
+)
+def test_an_item_of_one_field_is_checked_after_sound_ones(odd):
+    sound = [{"ids": np.array([1])}, {"ids": np.array([2])}]
+    assert read(source(sound).pack(2))[0]["ids"].tolist() == [1, 2]
+    with pytest.raises((TypeError, ValueError), match="pack"):
+        read(source([*sound, odd]).pack(2))
