@@ -277,7 +277,7 @@ class _RowBuilder:
         self._checked: set[tuple[Any, Any]] = set()  # fields, with the types that they have had
 
     def columns_of(self, item: Any) -> _Arrays:
-        lone = item.get(self._lone_name) if type(item) is dict and len(item) == 1 else item
+        lone: Any = item.get(self._lone_name) if type(item) is dict and len(item) == 1 else item
         is_array = type(lone) is self._np.ndarray and (lone is not item or self._is_bare)
         if is_array and lone.dtype is self._lone_type and lone.ndim == 1:
             return [lone]
