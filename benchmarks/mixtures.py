@@ -44,9 +44,10 @@ def check_shares(rows, corpora):
     """All tokens come, but for some ends of rows, and the first half has the right shares."""
     assert {len(row) for row in rows} == {ROW}
     assert 0.97 < len(rows) * ROW / corpora[1] < 1.03
-    counts = np.bincount(np.concatenate(rows[: len(rows) // 2 : 3]))
-    words = np.array([counts[ord(SEPARATORS[name])] for name in WEIGHTS])
-    assert np.allclose(words / words.sum(), list(WEIGHTS.values()), atol=0.03)
+    text = np.concatenate(sample := rows[: len(rows) // 2])
+    words = np.array([np.count_nonzero(text == ord(SEPARATORS[name])) for name in WEIGHTS])
+    by_chance = 2 / len(sample) ** 0.5  # four standard deviations, for a peer that draws
+    assert np.allclose(words / words.sum(), list(WEIGHTS.values()), atol=by_chance)
 
 
 def tokenize(document):

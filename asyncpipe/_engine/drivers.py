@@ -25,7 +25,7 @@ from .stage import Chunks
 
 _STRETCH = 0.001  # seconds, at most
 # A rank's parts take turns, so each is slow by the clock, and would have every item timed.
-_STRETCH_IN_A_PART = 0.016
+_STRETCH_IN_A_PART = 0.1
 _LONGEST = 2048
 
 
@@ -174,7 +174,8 @@ class ThreadDriver(StageDriver):
         super().__init__(scope, generator, close_inputs)
         if type(generator) is AsyncGeneratorType:
             generator = chain.from_iterable(map(self._begin, _without_loop(generator)))
-        is_in_part = scope.node.part is not None and scope.trace is None
+        # A drain ends a source only after its stretch, so that one stays short.
+        is_in_part = scope.node.part is not None and not (scope.node.is_source or scope.trace)
         self._meter = ItemMeter(_STRETCH_IN_A_PART if is_in_part else _STRETCH)
         self._trace = scope.trace
         self.items = self._meter.measure(generator, self._on_sample, lambda: block_on(self._end()))
