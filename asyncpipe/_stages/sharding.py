@@ -233,7 +233,7 @@ def _advanced(counts: list[int], live: tuple[int, ...], taken: int) -> list[int]
 
 
 @runtime_checkable
-class _FileReader(Protocol):
+class _DivisibleReader(Protocol):
     """A stage that reads files, and can read one part of them."""
 
     def cut(self, parts: int, number: int, *, in_pipeline: bool = False) -> Stage:
@@ -264,7 +264,7 @@ def _part_of(
     `in_pipeline` says that other stages lie between it and the shard, and `is_endless` that one of
     those repeats for ever.
     """
-    if isinstance(stage, _FileReader):
+    if isinstance(stage, _DivisibleReader):
         refuse_to_shard(stage)
         return stage.cut(parts, number, in_pipeline=in_pipeline)
     view = (EndlessPartView if is_endless else PartView)(parts, number)
