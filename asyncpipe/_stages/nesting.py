@@ -134,18 +134,17 @@ class _FlatMapPositions:
     def __init__(self, context: StageContext, source: StageInput) -> None:
         self.given = context.first  # the outputs of the inputs before that one
         saved = context.saved.get("inner")
-        self._source = source
         self._log: PositionLog[tuple[int, int, Mark]] = PositionLog(
             self.given, (source.first, 0, lambda _: saved)
         )
-        context.locate = SparsePositions(self._locate, source, lambda: self.given).locate
+        context.locate = SparsePositions(self._place, source, lambda: self.given).locate
 
     def begin(self, index: int, first: int, mark: Mark) -> None:
         self._log.add(self.given, (index, first, mark))
 
-    def _locate(self, index: int) -> Position:
+    def _place(self, index: int) -> tuple[int, dict[str, Any]]:
         since, (expanding, first, mark) = self._log.at(index)
-        return position(index, self._source.mark(expanding), inner=mark(first + since))
+        return expanding, {"inner": mark(first + since)}
 
 
 class _IterableReader:

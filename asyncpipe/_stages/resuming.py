@@ -12,7 +12,6 @@ from .._engine import (
     PositionLog,
     StageContext,
     StageInput,
-    input_index,
     position,
 )
 from .._errors import CheckpointError
@@ -99,12 +98,18 @@ class SparsePositions:
     The earlier stages keep notes from the oldest input that may still be marked. While a `batch`
     waits for a few rare items, that would be a note for each of millions of dropped ones. So where
     outputs are far apart, the position of each is worked out now, and kept as text.
+
+    `place` gives the index of the input to mark for an output, and the stage's own details. It
+    leaves the marking to `locate`, or a deep pipeline would run out of stack.
     """
 
     def __init__(
-        self, locate: Callable[[int], Position], source: StageInput, made: Callable[[], int]
+        self,
+        place: Callable[[int], tuple[int, dict[str, Any]]],
+        source: StageInput,
+        made: Callable[[], int],
     ) -> None:
-        self._locate = locate
+        self._place = place
         self._source = source
         self._made = made  # how many outputs there have been
         self._kept: deque[str] = deque()  # the positions just before the one at `_next`
@@ -115,13 +120,16 @@ class SparsePositions:
         kept, first = self._kept, max(index, self._next)
         while len(kept) > first - index:
             kept.popleft()
-        found, made = self._locate(first), self._made()
-        way = self._source.count - input_index(found)
+        (unread, details), made = self._place(first), self._made()
+        found = position(first, self._source.mark(unread), **details)
+        way = self._source.count - unread
         if way > _LONG_WAY and first < made and self._is_worth_it(found, made - first, way):
             for each in range(first, made):
-                kept.append(json.dumps({**self._locate(each), "pinned": True}))
+                unread, details = self._place(each)
+                copy = position(each, self._source.mark(unread), **details, pinned=True)
+                kept.append(json.dumps(copy))
             self._next = made
-            self._locate(made)  # which is what lets the earlier stages forget
+            self._source.mark(self._place(made)[0])  # which lets the earlier stages forget
         return json.loads(kept[0]) if kept else found
 
     def _is_worth_it(self, found: Position, outputs: int, inputs: int) -> bool:

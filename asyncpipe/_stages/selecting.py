@@ -71,11 +71,8 @@ def _keep_if(
 ) -> Items:
     """Keep the items that `fn` says yes to. `for_failure` decides on a `Failure`."""
     log = PositionLog(kept := context.first, source.first)
-
-    def locate(index: int) -> Position:
-        return position(index, source.mark(sum(log.at(index))))
-
-    context.locate = SparsePositions(locate, source, lambda: kept).locate
+    sparse = SparsePositions(lambda index: (sum(log.at(index)), {}), source, lambda: kept)
+    context.locate = sparse.locate
     slot = context.call_slot(source)
     for index, item in enumerate(source, source.first):
         slot.item = item

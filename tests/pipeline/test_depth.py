@@ -63,3 +63,11 @@ def test_the_deepest_pipeline_has_a_length_and_its_loader_a_state(add):
     with pipe.loader() as loader:
         loader.load_state_dict(state := loader.state_dict())
         assert pickle.loads(pickle.dumps(loader)).state_dict() == state
+
+
+@pytest.mark.parametrize(
+    "add", [lambda pipe: pipe.filter(bool), lambda pipe: pipe.flat_map(lambda n: [n])]
+)
+def test_the_deepest_pipeline_of_stages_that_may_drop_resumes(add):
+    pipe = reduce(lambda pipe, _: add(pipe), range(MOST - 1), source([1, 2, 3]))
+    assert read(pipe, state=state_after(pipe, 1)) == [2, 3]
