@@ -1,6 +1,18 @@
 """Runs any graph of stages, and knows none by name. `stage.py` is all that a stage sees."""
 
+from .calling import default_backoff
 from .engine import Engine
+from .flushes import merged_flushes
+from .lineage import (
+    Lineage,
+    OneToOne,
+    StreamLineage,
+    Unfinished,
+    renumbering,
+    take_again,
+    too_short,
+    tracker_for,
+)
 from .live_calls import NO_CALL, Call, CallSlot
 from .loop_thread import LoopThread
 from .monitoring import StageStatistics, Statistics
@@ -23,9 +35,11 @@ from .stage import (
     FusedBatch,
     FusedCall,
     FusedFailure,
+    InFlightBound,
     Items,
     Order,
     PassConfig,
+    Permits,
     Picks,
     Placement,
     RankShare,
@@ -35,6 +49,7 @@ from .stage import (
     StageInput,
     StageTraits,
     stage_dataclass,
+    why_unsaveable,
 )
 
 __all__ = [
@@ -48,11 +63,15 @@ __all__ = [
     "FusedBatch",
     "FusedCall",
     "FusedFailure",
+    "InFlightBound",
     "Indices",
     "Items",
+    "Lineage",
     "LoopThread",
+    "OneToOne",
     "Order",
     "PassConfig",
+    "Permits",
     "Picks",
     "Placement",
     "Position",
@@ -69,14 +88,23 @@ __all__ = [
     "StageStatistics",
     "StageTraits",
     "Statistics",
+    "StreamLineage",
+    "Unfinished",
     "checked_rate",
     "copy_position",
+    "default_backoff",
     "derive_key",
     "draws",
     "generator_for",
     "in_blocks",
     "input_index",
+    "merged_flushes",
     "permutation",
     "position",
+    "renumbering",
     "stage_dataclass",
+    "take_again",
+    "too_short",
+    "tracker_for",
+    "why_unsaveable",
 ]

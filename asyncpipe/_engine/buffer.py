@@ -16,6 +16,7 @@ from typing import Any
 
 from .._waiting import FREE_THREADED, Waiter, WaitQueue, clock, new_waiter
 from .free_threading import atomic
+from .stage import Permits
 
 _READ_AHEAD = 0.008  # seconds of work that a queue of no fixed capacity holds
 _MOST_ITEMS = 16384
@@ -297,6 +298,22 @@ class StageBuffer:
         self._credit, self.error = 0, None
         self.items.clear()
         self._budget.release(self)
+
+
+class OnDemandBuffer(StageBuffer):
+    """A source's buffer that counts as full once the source has given all that it may."""
+
+    def __init__(self, budget: MemoryBudget, first: int, permits: Permits) -> None:
+        super().__init__(budget, 2, writable=permits.changed)
+        self._first = first
+        self._permits = permits
+
+    def is_full(self) -> bool:
+        has_given = self._first + self.taken + len(self.items)
+        return has_given >= self._permits.allowed or super().is_full()
+
+    async def wait_for_room(self) -> None:
+        await self.writable.wait(lambda: self.closed or not self.is_full())
 
 
 class IteratorBuffer(StageBuffer):

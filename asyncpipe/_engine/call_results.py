@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from .._errors import Failure
 from .._waiting import FREE_THREADED, RLock, clock
 from .buffer import StageBuffer
+from .lineage import Lineage
 from .live_calls import CallSlot
 from .output import InMemoryOutput, StageOutput
 from .positions import Position, PositionLog, position
@@ -55,6 +56,7 @@ class CallResults:
     """
 
     _returned = 0  # failures
+    _lineage: Lineage | None = None
 
     def __init__(
         self,
@@ -68,7 +70,7 @@ class CallResults:
         self.settled = source.first  # the inputs before this one have had their turn
         self.lock = RLock()
         self._outputs = outputs
-        self._ordered = calls.ordered
+        self._in_order_until = sys.maxsize if calls.ordered else 0  # an index of the input
         self.has_shortcut = calls.ordered and not FREE_THREADED  # past the lock
         self._review = review
         self._early: dict[int, Any] = {}  # outcomes that wait for their turn
@@ -82,7 +84,16 @@ class CallResults:
         self._calls = calls
         self._source = source
         self._dropped = source.first - saved.get("index", 0)
-        self._log = PositionLog(source.first - self._dropped, source.first)
+        self._log = PositionLog(
+            source.first - self._dropped, source.first, is_read=not scope.node.is_unordered
+        )
+
+    def follow(self, lineage: Lineage | None) -> None:
+        """Before the first call: say which input each output came of, and which were dropped."""
+        assert lineage is not None
+        self._lineage, self.has_shortcut = lineage, False
+        if lineage.pinned_outputs:
+            self._in_order_until = max(self._in_order_until, self.settled + lineage.pinned_outputs)
 
     def publish(self, index: int, outcome: Any) -> None:
         if index == self.settled and self.has_shortcut and type(outcome) is not NoOutput:
@@ -163,21 +174,24 @@ class CallResults:
             return position(index, before, skipped=list(self._skipped))
 
     def _set_aside(self, index: int, outcome: Any) -> None:
-        if self._ordered:
+        self.running.discard(index)
+        if self.settled < self._in_order_until:
             self._early[index] = outcome
             if len(self._early).bit_count() == 1:  # these take memory too: weigh a few
                 self._review(outcome)
         else:
-            self.running.discard(index)
             self._release(index, outcome)
 
     def _catch_up(self) -> None:
-        while (index := self.settled) in self._early:
+        while (index := self.settled) in self._early and index < self._in_order_until:
             outcome = self._early.pop(index)
             if index < self.unwanted:
                 self._release(index, outcome)
+        while self._early and self.settled >= self._in_order_until:  # the pinned ones have gone
+            index = next(iter(self._early))
+            self._release(index, self._early.pop(index))
         if self._failure is not None:
-            unsettled = [self.settled] if self._ordered else self.running
+            unsettled = [self.settled] if self.settled < self._in_order_until else self.running
             if all(each >= self.unwanted for each in unsettled):
                 self._outputs.close(self._failure)
         if self._outputs.closed:
@@ -193,12 +207,23 @@ class CallResults:
                 return
             outcome = outcome.stand_in
         if type(outcome) is not NoOutput:
+            if self._lineage is not None:
+                self._lineage.add((index,))
             if self._outputs.put(outcome):
                 self._review(outcome)
+        elif outcome.failure is None and index >= self.unwanted:  # it stays unfinished
+            if self.settled < self._in_order_until:
+                return
+        elif self._lineage is not None and (error := self._lineage.why_needed(index)) is not None:
+            error.__cause__ = outcome.failure
+            self.give_up(self._scope.fail(error, index), index)
+            return
         elif outcome.failure is None or self._scope.skip(
             outcome.failure, given, self._calls.max_errors, outcome.is_reported
         ):
-            if outcome.failure is not None:
+            if self._lineage is not None:
+                self._lineage.drop((index,))
+            if outcome.failure is not None and not self._scope.node.is_unordered:
                 self._skipped.append(index)
             self._dropped += 1
             self._log.add(given, self.settled + 1)

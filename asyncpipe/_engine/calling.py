@@ -155,7 +155,11 @@ class FunctionCaller:
                         await pace(pool.scope, calls.rate, item)
                     slot.index, slot.attempt, slot.began = index, tries + 1, clock()
                     slot.item = item
-                    args = (item,) if self._rngs is None else (item, self._rngs.take(index))
+                    args = (
+                        (item,)
+                        if self._rngs is None
+                        else (item, self._rngs.take(pool.number(index)))
+                    )
                     result = (
                         copy_context().run(calls.fn, *args) if pool.on_loop else calls.fn(*args)
                     )
@@ -222,12 +226,16 @@ async def after_last_try(pool: WorkerPool, error: Exception, index: int, item: A
     return await after_failure(pool, error, index, item, pool.calls.retries + 1)
 
 
+def default_backoff(tries: int) -> float:
+    return float(min(_FIRST_BACKOFF * 2 ** min(tries - 1, 16), _LONGEST_BACKOFF))
+
+
 def _pause(calls: CallOptions, error: Exception, tries: int) -> float | None:
     rule: Any = calls.retry_on
     if not (isinstance(error, rule) if isinstance(rule, type | tuple) else rule(error)):
         return None
     if calls.backoff is None:
-        return float(min(_FIRST_BACKOFF * 2 ** min(tries - 1, 16), _LONGEST_BACKOFF))
+        return default_backoff(tries)
     return _checks.seconds("what backoff returns", calls.backoff(error, tries))
 
 

@@ -117,6 +117,8 @@ class StageDriver(abc.ABC):
     One task or thread does both. Others may only `count`, `cut` and `end`.
     """
 
+    has_run_out = False
+
     def __init__(self, scope: StageScope, generator: Any, close_inputs: Callable[[], None]) -> None:
         self.is_ended = False
         self._scope = scope
@@ -160,6 +162,7 @@ class StageDriver(abc.ABC):
                 close_inputs()
 
     async def _end(self) -> None:
+        self.has_run_out = True
         await self.finish()
         if not self.count() and (failure := self._scope.error_of_empty_pass()) is not None:
             raise failure
@@ -236,6 +239,8 @@ class LoopDriver(StageDriver):
         self._scope.check()
         if (chunks := self._generator) is not None:
             try:
+                if self.is_ended:
+                    raise StopAsyncIteration
                 chunk = await (anext(chunks) if thrown is None else chunks.athrow(thrown))
             except StopAsyncIteration:
                 pass

@@ -11,13 +11,14 @@ from .._coordination import call_in_thread
 from .._waiting import RLock, Waiter, clock, new_waiter, pass_turn, uninterrupted
 from .buffer import StageBuffer
 from .context import StagePass
+from .flushes import FlushLog
 from .live_calls import Call
 from .monitoring import Statistics, Watchdog, calls_of, measure
 from .plan import plan
 from .positions import Position, copy_position
 from .process_pools import ProcessPools
 from .scope import RunScope
-from .stage import Order, PassConfig, Stage
+from .stage import PassConfig, Stage, why_unsaveable
 from .trace import TraceFile
 
 logger = logging.getLogger("asyncpipe")
@@ -33,7 +34,10 @@ class Engine:
     Enter it on the loop that is to run the coroutine stages. Any task or thread may read it.
     """
 
-    _is_forked = False
+    hears_of_reads = False  # whether a stage waits for those, so that each must go through `taker`
+    acknowledges = False  # whether a source has an `ack`
+    on_stall: Callable[[], None] | None = None  # see `confirm_by_hand`
+    _is_by_hand = _is_forked = False
     _watchdog: Watchdog | None = None  # made when it is first needed
 
     def __init__(
@@ -48,12 +52,15 @@ class Engine:
         self.nodes = plan(stage)
         tracer = None if trace is None else TraceFile(trace)
         self._run = RunScope(max_buffer_bytes, tracer, pools)
+        if saved and "flushes" in saved:
+            self._run.flushes = FlushLog(saved)
+            saved = {key: value for key, value in saved.items() if key != "flushes"}
         self._last = StagePass(self._run, self.nodes[-1], config, saved)
         self._output = self._last.output
         self.first = self._last.first
         self.errors = self._run.errors
         self._consumer_waits = self._output.waiting
-        self._marking = RLock()
+        self._done: int | None = None  # how many outputs are finished with, if not all delivered
         self.buffer: StageBuffer | None = None  # the consumer's queue, once it has started
         # Called in a thread before any stage starts, with a function like `StageContext.at_stop`.
         self.prepare: Callable[[Callable[[Callable[[], None]], None]], None] | None = None
@@ -61,6 +68,11 @@ class Engine:
         self._has_waited = self._is_marking = False
         self._drained_at: int | None = None
         self._frozen: tuple[Position | None] | None = None  # the position at a drain
+        if self.nodes[-1].is_tracked:
+            self.hears_of_reads = any(node.traits.tracks for node in self.nodes)
+            self._run.is_eager = self.hears_of_reads
+            self.acknowledges = any(node.stage.acknowledges for node in self.nodes)
+            self._done = self.first if self.acknowledges else None
 
     @uninterrupted
     async def __aenter__(self) -> None:
@@ -74,7 +86,7 @@ class Engine:
             if trace is not None:
                 await call_in_thread(group, trace.create, "asyncpipe setup")
                 group.start_thread(trace.write, "asyncpipe trace")
-            if self._drained_at is not None and self._frozen is None:
+            if self._drained_at is not None and not self._run.is_draining:
                 self._end_sources()  # which had to be put off, with no loop to leave it to
             self._began = clock()
             self.buffer = self._last.start().buffered()
@@ -111,10 +123,11 @@ class Engine:
 
     def start_over(self, config: PassConfig) -> None:
         """The pass has ended: begin another, from the start."""
-        with self._marking:
+        with self._run.lock:
             spent, self._last = self._output, StagePass(self._run, self.nodes[-1], config, None)
             self._last.at_stop(spent.scope.stop)  # not yet, as its resources serve on
             self._output, self.first, self._ended = self._last.output, 0, math.inf
+            self._run.flushes = None
             self.buffer = self._last.start().buffered()
             self._run.deliver_to(self.buffer)
             if self._watchdog is not None:
@@ -122,10 +135,11 @@ class Engine:
         if spent.scope.stopped:
             self.stop()
 
-    def drain(self) -> None:
+    def drain(self, advance: bool = False) -> None:
         """End the sources. It never waits, so a signal handler may call it."""
         if self._drained_at is None:
-            self._drained_at = self.delivered()
+            self._run.is_advancing = advance
+            self._drained_at = self._finished()
             self._end_sources()
 
     def is_draining(self) -> bool:
@@ -140,6 +154,8 @@ class Engine:
             return
         self._ended = min(self._ended, clock())
         self._output.scope.stop()
+        if self.acknowledges:
+            self._run.leaving().stop()
         if self._run.trace is not None:
             self._run.trace.close_soon()
 
@@ -153,6 +169,8 @@ class Engine:
                 "this run was open when the process forked, and its work goes on in the parent: "
                 "open a new one here"
             )
+        if self._run.is_eager:
+            self._hear_of_read()
         if not buffer.has_news():
             self._consumer_waits.change(+1)
             try:
@@ -170,7 +188,7 @@ class Engine:
         if failure is None:
             self._ended = min(self._ended, clock())
             if self.errors.flushed_for:  # the end may be only that of a `take` before an error
-                if not self.is_draining():
+                if not self.is_draining() and not self._is_by_hand:
                     self.position()
                 failure = self.errors.behind_output()
         if failure is None:
@@ -183,16 +201,51 @@ class Engine:
 
     def position(self) -> Position | None:
         """Find the position of what was delivered. Stages then forget all that lies before it."""
-        with self._marking:
-            return copy_position(self._mark())
+        with self._run.lock:
+            found = copy_position(self._mark())
+            if found and self._frozen is None:
+                self._add_flushes(found)
+            return found
+
+    def is_held_still(self) -> bool:
+        """Whether a drain keeps the position behind what has been delivered."""
+        return self._frozen is not None and self._finished() > (self._drained_at or 0)
+
+    def taker(self) -> Callable[[], Any]:
+        """Return the function that takes an item, or raises `IndexError` if there is none yet."""
+        assert self.buffer is not None
+        take = self.buffer.take
+
+        def take_and_tell() -> Any:
+            self._hear_of_read()
+            item = take()
+            if not self.acknowledges:  # for an ack, the reader must ask for more first
+                self._hear_of_read()
+            return item
+
+        return take_and_tell if self._run.is_eager else take
+
+    def confirm_by_hand(self) -> None:
+        """From now on, a delivered item is finished with only once `confirm` says so.
+
+        `on_stall` is called, from any thread, when reading has paused for want of that.
+        """
+        self._is_by_hand, self._done = True, self.first
+        self._run.on_pause = self._check_for_stall
+
+    def confirm(self, count: int) -> None:
+        """Say that the first `count` items that this run has delivered are finished with."""
+        with self._run.lock:
+            self._done = max(self._done or 0, self.first + count)
+            if self._run.is_eager:
+                self._output.finish_up_to(self._done)
 
     def delivered(self) -> int:
         return self.first + (0 if self.buffer is None else self.buffer.taken)
 
-    def timing_dependent(self) -> str | None:
-        """Name a stage whose output no resumed run could repeat."""
-        names = (node.name for node in self.nodes if node.traits.order is Order.TIMING)
-        return self._run.timing_dependent or next(names, None)
+    def why_unsaveable(self) -> str | None:
+        """Say why no state can be taken, if none can. That may turn out only as the run goes on."""
+        return why_unsaveable(self.nodes[-1].stage) or self._run.why_unsaveable
 
     def statistics(self) -> Statistics:
         now = min(self._ended, clock())
@@ -204,16 +257,51 @@ class Engine:
     def _keep_house(self) -> None:
         """Ask for the position, since that lets the stages drop their notes on earlier ones."""
         self._watch().wake()
-        if self._marking.acquire(blocking=False):
+        if self._run.lock.acquire(blocking=False):
             try:
-                self._mark()
+                if self._output.is_unordered:  # which needs no position for that
+                    self._output.finish_up_to(self._index_to_mark())
+                else:
+                    self._mark()
             finally:
-                self._marking.release()
+                self._run.lock.release()
+
+    def _finished(self) -> int:
+        return self.delivered() if self._done is None else self._done
+
+    def _hear_of_read(self) -> None:
+        """The consumer asks for an item, or has got one. Tell the stages that wait for that."""
+        if self._is_by_hand:
+            self._check_for_stall()
+            return
+        if self.acknowledges:
+            if self._consumer_waits.running:
+                raise RuntimeError(
+                    "two tasks or threads read this run at once. Its source has an ack, and an "
+                    "item counts as done with when the next is asked for: read it from one, and "
+                    "do concurrent work in a map"
+                )
+            self._done = self.delivered()
+        with self._run.lock:
+            self._output.finish_up_to(self._finished())
+
+    def _check_for_stall(self) -> None:
+        if self._run.paused and self.delivered() > self._finished() and self.on_stall is not None:
+            self.on_stall()
+
+    def _index_to_mark(self) -> int:
+        if self._drained_at is None or self._run.is_advancing or self._run.is_draining:
+            return self._finished()
+        return self._drained_at
+
+    def _add_flushes(self, found: Position) -> None:
+        if self._run.flushes is not None and (flushes := self._run.flushes.save()):
+            found["flushes"] = flushes
 
     def _mark(self) -> Position | None:
         if self._frozen is not None:
             return self._frozen[0]
-        index = self.delivered() if self._drained_at is None else self._drained_at
+        index = self._index_to_mark()
         was_marking, self._is_marking = self._is_marking, True
         try:
             return self._output.mark(max(index, self._output.marked))
@@ -221,20 +309,23 @@ class Engine:
             self._is_marking = was_marking
 
     def _end_sources(self) -> None:
-        """Take the position first: to the stages, their inputs then seem to have run out."""
-        if self._is_marking or not self._marking.acquire(blocking=False):
+        """To hold the state still, take it first: the stages will think that they have had all."""
+        if self._run.is_advancing:
+            self._run.flushes = self._run.flushes or FlushLog(None)
+        elif self._is_marking or not self._run.lock.acquire(blocking=False):
             self._run.group.call_soon(self._end_sources)
             return
-        try:
-            self._frozen = (copy_position(self._mark()),)
-        finally:
-            self._marking.release()
+        else:
+            try:
+                self._frozen = (self.position(),)
+            finally:
+                self._run.lock.release()
         self._run.is_draining = True
         self._output.drain()
 
     def abandon_after_fork(self) -> None:
         """A forked child has none of the run's threads: give no item there, and stop nothing."""
-        self._is_forked, self._marking = True, RLock()
+        self._is_forked, self._run.lock = True, RLock()
         if self.buffer is not None:
             self.buffer.items.clear()
 

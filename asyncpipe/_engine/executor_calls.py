@@ -7,6 +7,7 @@ import logging
 import math
 import threading
 from collections import deque
+from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future
 from functools import partial
 from inspect import isawaitable
@@ -262,6 +263,10 @@ class _ChunkSender:
     async def _submit(self, first: int, items: list[Any], collate: bool) -> Future[Any]:
         pool, executor, timeout = self._pool, self._executor, self._timeout
 
+        numbers: Sequence[int] = range(first, first + len(items))
+        if pool.number is not int:
+            numbers = list(map(pool.number, numbers))
+
         def has_slot() -> bool:
             return timeout is None or len(executor.calls) < pool.limit
 
@@ -270,7 +275,7 @@ class _ChunkSender:
                 pool.scope.check()
                 if has_slot():
                     return executor.submit(
-                        pool.scope, self._slot, first, items, self._keys, collate
+                        pool.scope, self._slot, numbers, items, self._keys, collate
                     )
             await executor.freed.wait(lambda: has_slot() or pool.scope.stopped, timeout)
             last_timed_out = max(tuple(executor.calls.values()), default=math.inf)

@@ -25,14 +25,14 @@ class ChunkJob:
     stops_at_failure: bool
 
     def __call__(
-        self, first: int, items: list[Any], keys: Sequence[int | None], collate: bool
+        self, numbers: Sequence[int], items: list[Any], keys: Sequence[int | None], collate: bool
     ) -> tuple[list[Any], list[float]]:
         """Return the items' outcomes, and the seconds that each step took."""
         if not collate and self.collate is not None:
-            return replace(self, collate=None)(first, items, keys, collate)
+            return replace(self, collate=None)(numbers, items, keys, collate)
         outcomes: list[Any] = []
         seconds = [0.0] * (len(self.fns) + 1)
-        for index, item in enumerate(items, first):
+        for index, item in zip(numbers, items, strict=True):
             outcome = None if item is Spared else self._apply(item, index, keys, seconds)
             if type(outcome) is FusedFailure and self.stops_at_failure:
                 self._collate_last(outcomes, len(outcomes) % self.batch_size, seconds)

@@ -46,6 +46,10 @@ class _ThreadClock(threading.local):
     def __init__(self) -> None:
         self.last_seen = [clock()]  # outside a user's function; a list, for other threads to read
 
+    def count_wait(self, began: float) -> None:
+        self.last_seen[0] = now = clock()
+        self.waited += now - began
+
 
 thread_clock = _ThreadClock()
 

@@ -15,6 +15,7 @@ from .live_calls import NO_CALL, Call, CallSlot, waits_for_a_queue
 from .output import StageOutput
 from .plan import StageNode, Stopwatch
 from .scope import StageScope
+from .stage import Order
 
 logger = logging.getLogger("asyncpipe")
 
@@ -152,6 +153,26 @@ def _waits_for(reader: StageOutput, output: StageOutput) -> bool:
     # A stage that gave its input away as a chunk is at work while that input is.
     is_running = output.driver is not None and output.driver.is_running()
     return is_running or any(_waits_for(output, each) for each in output.upstream.copy())
+
+
+def starved_holder(output: StageOutput, index: int) -> str | None:
+    """Name the later stage that holds an item, if nothing but more input could release it."""
+    while (reader := output.reader()) is not None and reader.tracker is not None:
+        node = reader.scope.node
+        is_at_work = node.calls.running or node.blocked.running or _is_in_a_call(reader)
+        # Time may send a batch, and another input may bring what is missing.
+        is_timed = node.traits.order is Order.TIMING and not node.traits.workers
+        if is_at_work or is_timed or (output.buffer is not None and output.buffer.items):
+            return None
+        if (later := reader.tracker.output_of(output, index)) is None:
+            is_full = reader.buffer is not None and reader.buffer.is_full()
+            return node.name if node.traits.flushes and not is_full else None
+        output, index = reader, later
+    return None
+
+
+def _is_in_a_call(output: StageOutput) -> bool:
+    return any(slot.item is not NO_CALL for slot in output.scope.slots.copy())
 
 
 def slots_of(last: StageOutput) -> list[tuple[StageScope, CallSlot]]:

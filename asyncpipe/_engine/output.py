@@ -8,12 +8,13 @@ from types import AsyncGeneratorType
 from typing import Any, Self
 
 from .._waiting import WaitQueue, block_on, clock, take_turns, wait_for_any
-from .buffer import IteratorBuffer, MemoryBudget, StageBuffer
+from .buffer import IteratorBuffer, MemoryBudget, OnDemandBuffer, StageBuffer
 from .drivers import LoopDriver, ThreadDriver, start_feeding
 from .live_calls import thread_clock
 from .plan import StageNode, Stopwatch
 from .positions import Position, copy_position, position
 from .scope import StageScope
+from .stage import Permits, StageInput, Tracker
 
 _FAR_BEHIND = 1 << 16  # items
 
@@ -29,6 +30,10 @@ class StageOutput:
     driver: LoopDriver | ThreadDriver | None = None
     locate: Callable[[int], Position | None] | None = None  # once the stage has begun
     is_source = False  # one that a drain ends
+    tracker: Tracker | None = None  # likewise, if the stage is tracked
+    permits: Permits | None = None  # how far it may run ahead, if it is a source with a task
+    is_drained = False
+    drains_inputs = False
     _at_drain: tuple[Callable[[], None], ...] = ()
     _pinned: Mapping[int, Position | None] = {}
     _stops_inputs = True
@@ -44,6 +49,8 @@ class StageOutput:
         self.scope = scope
         self.first: int = saved["index"] if saved else 0
         self.marked = self.first  # the latest index whose position was asked for
+        self.is_unordered = scope.node.is_unordered
+        self._finished = self.first  # where outputs are finished with in order: how many are
         self._saved = saved
         self.upstream: set[StageOutput] = set()
         self._reader = None if reader is None else weakref.ref(reader)
@@ -62,7 +69,7 @@ class StageOutput:
             self.driver = ThreadDriver(scope, made, self._close_inputs)
         elif type(made) is AsyncGeneratorType:
             self.driver = LoopDriver(scope, made, self._close_inputs)
-        if scope.run.is_draining:
+        if self.is_drained:
             self._end_if_source()
         if traits.kept_ready:
             self.buffered(traits.kept_ready, fixed=True)
@@ -119,10 +126,13 @@ class StageOutput:
             scope.node.is_buffered = True
             if (items := scope.node.stage.in_memory(self.first)) is not None:
                 self.buffer, self.driver = IteratorBuffer(scope.run.budget, least, items), None
-                if scope.run.is_draining:
+                if self.is_drained:
                     self._end_if_source()
             elif self.driver is not None:
-                self.buffer = StageBuffer(scope.run.budget, least, fixed=fixed)
+                if self.permits is not None and scope.node.has_tasks:
+                    self.buffer = OnDemandBuffer(scope.run.budget, self.first, self.permits)
+                else:
+                    self.buffer = StageBuffer(scope.run.budget, least, fixed=fixed)
                 start_feeding(scope, self.driver, self.buffer)
             if scope.stopped:
                 self._on_stop()
@@ -130,8 +140,15 @@ class StageOutput:
         return self.buffer
 
     def mark(self, index: int) -> Position | None:
+        if self.is_unordered:
+            self.finish_up_to(index)
+            return self.save(())
         self.marked = index
-        return self._saved if self.locate is None else self.locate(index)
+        if self.locate is not None:
+            return self.locate(index)
+        if index > self.first:
+            self._refuse_to_save()
+        return self._saved
 
     def mark_oldest(self, held: Sequence[int]) -> Position | None:
         # Those far behind get a copy of their position, so that the pass can forget its past.
@@ -145,24 +162,83 @@ class StageOutput:
                 pinned[index] = copy_position(found and {**found, "pinned": True})
         return pinned[held[0]]
 
+    def finish_up_to(self, index: int) -> None:
+        """Hear that the outputs before `index` are finished with. Hold the run's lock."""
+        if index > self._finished:
+            first, self._finished = self._finished, index
+            self.finish(range(first, index))
+        self.scope.run.run_deferred()
+
+    def finish(self, indices: Sequence[int]) -> None:
+        if indices and self.scope.node.is_tracked:
+            if self.is_unordered:
+                self.marked = max(self.marked, indices[-1] + 1)
+            if self.tracker is None:
+                self._refuse_to_save()
+            else:
+                self.tracker.finish(indices)
+
+    def save(self, pinned: Sequence[int]) -> Position | None:
+        return self._saved if self.tracker is None else self.tracker.save(pinned)
+
+    def output_of(self, source: StageInput, index: int) -> int | None:
+        return index  # for a stage that forwards these items, and has this as its tracker
+
+    def _refuse_to_save(self) -> None:
+        self.scope.run.why_unsaveable = f"stage {self.scope.node.name!r} keeps no position"
+
+    async def take(self, count: int, *, give_back: bool = False) -> list[Any]:
+        if not count:
+            return []
+        items: list[Any] = []
+        buffer = self.buffered()
+        while len(items) < count and await self._wait(buffer, None):
+            items += buffer.take_up_to(count - len(items))
+        for item in reversed(items) if give_back else ():
+            buffer.give_back(item)
+        return items
+
+    def has_run_out(self) -> bool:
+        """Whether its reader may have met its end."""
+        if self.buffer is not None:
+            return self.buffer.has_ended()
+        return self.driver is not None and self.driver.has_run_out
+
+    def reader(self) -> StageOutput | None:
+        """The output of the next stage."""
+        return None if self._reader is None else self._reader()
+
     def close(self) -> None:
         self.scope.stop()
         if self.buffer is None and self.driver is not None:
             block_on(self.driver.finish())
-        if self._reader is not None and (reader := self._reader()) is not None:
+        if (reader := self.reader()) is not None:
             reader.upstream.discard(self)
 
     def drain(self) -> None:
         """End the sources that this is made from. Whatever they have given goes on."""
+        if self.scope.run.is_advancing and self._is_catching_up():
+            self.is_source = True  # or a flush before it would change the items that it waits for
+        else:
+            self.drains_inputs = True
+        self.is_drained = True
         self._end_if_source()
         for callback in self._at_drain:
             callback()
-        for each in self.upstream.copy():
-            each.drain()
+        if self.drains_inputs:
+            for each in self.upstream.copy():
+                each.drain()
+
+    def _is_catching_up(self) -> bool:
+        """Whether it has resumed, and may still be reading again what it had read before."""
+        node = self.scope.node
+        rereads = node.traits.rereads and not (node.traits.one_to_one or node.traits.workers)
+        is_replayed = self._saved is not None and not self.is_unordered
+        return is_replayed and rereads and bool(node.inputs) and not self.made_so_far()
 
     def at_drain(self, callback: Callable[[], None]) -> None:
         self._at_drain += (callback,)
-        if self.scope.run.is_draining:
+        if self.is_drained:
             callback()
 
     def _end_if_source(self) -> None:
@@ -202,7 +278,7 @@ class StageOutput:
 
     async def _wait_while_unwanted(self, buffer: StageBuffer) -> None:
         """A timeout only hurries the reader along, which is in vain while nobody waits for it."""
-        reader = None if self._reader is None else self._reader()
+        reader = self.reader()
         if reader is not None and (after := reader.buffer) is not None:
             after.demand = demand = WaitQueue() if after.demand is None else after.demand
             await wait_for_any(
@@ -218,8 +294,7 @@ class StageOutput:
     def _discount(self, began: float) -> None:
         """A thread has waited for this output, which is no work of the stages in that thread."""
         if not self._is_read_on_loop:
-            thread_clock.last_seen[0] = now = clock()
-            thread_clock.waited += now - began
+            thread_clock.count_wait(began)
 
     def _close_inputs(self) -> None:
         for each in self.upstream.copy():
@@ -261,6 +336,8 @@ async def first_ready(outputs: Sequence[StageOutput]) -> list[StageOutput]:
 class InMemoryOutput(IteratorBuffer):
     """A list or range, as workers read it. It cannot block, wait or fail, and so needs no pass."""
 
+    is_unordered = False
+
     def __init__(
         self, node: StageNode, budget: MemoryBudget, first: int, items: Iterator[Any]
     ) -> None:
@@ -276,6 +353,12 @@ class InMemoryOutput(IteratorBuffer):
 
     def mark(self, index: int) -> Position:
         return position(index)
+
+    def mark_oldest(self, held: Sequence[int]) -> Position:
+        return position(held[0])
+
+    def finish(self, indices: Sequence[int]) -> None:
+        pass
 
     def made_so_far(self) -> int:
         return self.taken + len(self.items)

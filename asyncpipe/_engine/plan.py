@@ -8,7 +8,7 @@ from typing import Any, Protocol, TypeVar, cast
 
 from .._waiting import RLock, clock
 from .free_threading import atomic
-from .stage import Placement, Stage
+from .stage import Order, Placement, Stage
 
 T = TypeVar("T")
 
@@ -70,6 +70,8 @@ class StageNode:
     """One use of a stage in a run: its name, its statistics, and what all its passes share."""
 
     errors = retries = 0
+    is_tracked = False  # it, or a stage before it, needs to hear which items are finished with
+    is_unordered = False  # and that gives its positions too, as no resume could replay it
     is_buffered = False  # whether a queue follows it, rather than a stage in the same thread
     worked = 0.0  # seconds in its generator and in those fused before it
     offloaded = 0.0  # seconds moved here from the stage whose workers did its part
@@ -95,6 +97,11 @@ class StageNode:
         self.has_tasks = traits.runs is Placement.IN_TASK
         # Whether its items can reach a reader on the loop without a thread between.
         self.never_blocks = traits.runs is not Placement.IN_THREAD
+        # A source can only be read again, or else cannot be saved at all.
+        if (traits.order is Order.TIMING and not self.is_source) or stage.acknowledges:
+            self.is_tracked = self.is_unordered = True
+        elif traits.tracks:
+            self.is_tracked = True
         for number, each in enumerate(stage.inputs):
             if traits.parts:  # by a number that is the same on any rank
                 own = traits.parts[number]
@@ -116,6 +123,9 @@ class StageNode:
     def connect(self, node: StageNode) -> None:
         """Add an input."""
         self.inputs.append(node)
+        if node.is_tracked:
+            self.is_tracked = True
+            self.is_unordered |= node.is_unordered
         self.never_blocks &= node.never_blocks or self.has_tasks
 
     def behind(self, stage: Stage) -> StageNode:

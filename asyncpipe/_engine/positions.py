@@ -52,8 +52,8 @@ class PositionLog(Generic[T]):
     The stage's thread adds notes while another thread looks up ever later indices.
     """
 
-    def __init__(self, index: int, note: T) -> None:
-        self._notes = deque(((index, note),))
+    def __init__(self, index: int, note: T, *, is_read: bool = True) -> None:
+        self._notes = deque(((index, note),), None if is_read else 1)
 
     @atomic
     def add(self, index: int, note: T) -> None:

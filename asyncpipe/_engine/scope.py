@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import logging
+from collections import deque
 from collections.abc import Awaitable, Callable, Iterator
 from typing import Any, TypeVar
 
@@ -38,7 +39,13 @@ class RunScope:
     is_draining = False
     buffer: StageBuffer | None = None  # the consumer's
     housekeeping: Callable[[], None] | None = None
-    timing_dependent: str | None = None  # a stage that has opened such a pipeline
+    is_advancing = False  # whether the state goes on through the drain
+    has_stopped_short = False  # whether a `take` has left input unread
+    is_eager = False  # whether a stage waits to hear what is finished with
+    why_unsaveable: str | None = None  # if that has turned out while it ran
+    on_pause: Callable[[], None] | None = None
+    flushes: Any = None  # a `FlushLog`, once there is anything to log
+    _leaving: StopToken | None = None
     _fault: BaseException | None = None
 
     def __init__(
@@ -48,6 +55,9 @@ class RunScope:
         self.budget = MemoryBudget(max_buffer_bytes)
         self.trace = trace
         self.errors = RunErrors()
+        self.lock = RLock()  # held while positions are found, or items are finished with
+        self.deferred: deque[Callable[[], None]] = deque()
+        self.paused: set[object] = set()  # the passes that wait for items to be finished with
         self.group = WorkGroup(self._report, RLock())
         self._housekeeping_due = clock() + _HOUSEKEEPING_INTERVAL
 
@@ -64,6 +74,24 @@ class RunScope:
             if self.trace is not None:
                 self.trace.flush_soon()
 
+    def defer(self, action: Callable[[], None]) -> None:
+        """Have `action` called under the lock. In bulk, later, unless somebody waits for it."""
+        self.deferred.append(action)
+        if self.is_eager:
+            with self.lock:
+                self.run_deferred()
+
+    def run_deferred(self) -> None:
+        """Call it with the lock held."""
+        while self.deferred:
+            self.deferred.popleft()()
+
+    def leaving(self) -> StopToken:
+        """Return the token that stops when the run's block is being left."""
+        with self.lock:
+            self._leaving = self._leaving or StopToken()
+            return self._leaving
+
     def deliver_to(self, buffer: StageBuffer) -> None:
         self.buffer = buffer
         if self._fault is not None:  # in a thread that began before there was a buffer
@@ -77,7 +105,7 @@ class RunScope:
 
     def release(self) -> None:
         """The run is over. Without these references, freeing it needs no cycle collector."""
-        self.housekeeping = self._fault = None
+        self.housekeeping = self.on_pause = self._fault = None
         self.group.report = self.errors.add_cleanup_error
 
     def _report(self, error: BaseException) -> None:

@@ -22,9 +22,9 @@ from contextlib import AbstractContextManager
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar, cast, dataclass_transform
 
-from .._waiting import StopToken
+from .._waiting import StopToken, WaitQueue
 from .live_calls import CallSlot
-from .positions import Position, Replay, input_index
+from .positions import Position, PositionLog, Replay, input_index
 from .randomness import Indices
 
 T = TypeVar("T")
@@ -56,7 +56,7 @@ class Order(enum.Enum):
 
     FIXED = enum.auto()  # by its inputs and seeds
     UNSEEDED = enum.auto()  # a resume repeats it, but another rank does not
-    TIMING = enum.auto()  # nothing repeats it
+    TIMING = enum.auto()  # nothing repeats it, so this stage and all later ones keep a lineage
 
     @staticmethod
     def by_seeds(*seeds: int | None) -> Order:
@@ -78,6 +78,10 @@ class StageTraits(NamedTuple):
     parts: Sequence[int] = ()  # if its inputs are copies of one pipeline: which copy each is
     workers: int = 0  # calls at once, if it has workers
     may_idle: bool = False  # a source whose items come when they come, so a long wait is no news
+    flushes: bool = False  # the end of an input changes its outputs, as by a short batch
+    rereads: bool = True  # a resume needs inputs again of which it has delivered something
+    forwards: bool = False  # it passes its input's items on, and takes none before it is asked to
+    tracks: bool = False  # it needs to hear which of its outputs are finished with
     kept_ready: int = 0  # outputs, if reading ahead is its purpose
 
 
@@ -94,6 +98,8 @@ class PassConfig(NamedTuple):
     cut_epoch: int = 0  # the epoch that decides what belongs to a part
     picks: Picks | None = None  # what a seekable source is to give, if not its items in order
     even_parts: frozenset[Stage] = frozenset()  # parts of files that repeat without end
+
+    logs_flushes: bool = True  # not before a cache, which a resume fills again from the start
 
 
 class RankShare(NamedTuple):
@@ -119,6 +125,14 @@ class Reread(NamedTuple):
         return [self.moved(index) for index in indices if index not in gone]
 
 
+class InFlightBound(NamedTuple):
+    """What `max_in_flight` allows, and what the batches after it need."""
+
+    most: int
+    needed: int = 1  # how many must be in flight at worst, for an output to come of them
+    per_output: int = 1  # the most that an output holds
+
+
 @stage_dataclass
 class Stage(abc.ABC):
     """An immutable description that knows how to make one pass over its inputs."""
@@ -132,12 +146,16 @@ class Stage(abc.ABC):
     holds_nothing: ClassVar[bool] = False  # between two outputs, it has no input in hand
     reopens_inputs: ClassVar[bool] = False  # it passes on the items of one pass after another
     input_names = cast("tuple[str, ...]", ())  # of a named mixture, whose inputs may change
+    acknowledges: ClassVar[bool] = False  # if so, an item is done with only once more is asked for
     depth = 1  # the most stages on a way from a source to here
+    in_flight = cast("InFlightBound | None", None)  # after `max_in_flight`; it is not a field
 
     def __post_init__(self) -> None:
         for stage in self.inputs:
             if stage.depth >= self.depth:
                 self.depth = stage.depth + 1
+            if stage.in_flight is not None:
+                self.in_flight = self.within(stage.in_flight)
 
     @abc.abstractmethod
     def start(self, context: StageContext) -> object:
@@ -173,7 +191,8 @@ class Stage(abc.ABC):
     def left_after(self, saved: Position | None) -> float | None:
         if not saved:
             return self.length
-        length = self.length_from(saved)
+        whole = saved["inputs"][0] if "unfinished" in saved else saved  # see `ReplayEdge`
+        length = self.length_from(whole) if whole else self.length
         return None if length is None else max(0, length - saved["index"])
 
     @property
@@ -205,6 +224,14 @@ class Stage(abc.ABC):
         """Return its copy for one part of a later `shard(parts=)`, unless there can be none."""
         return replace(self, inputs=inputs) if self.works_on_parts else None
 
+    def within(self, bound: InFlightBound) -> InFlightBound:
+        """Return what holds after this stage, or raise if it may not follow `max_in_flight`."""
+        raise ValueError(
+            f"stage {self.name!r} cannot follow max_in_flight, as it may hold items for any time "
+            "or make several of one. Only maps, filter, enumerate, batch, prefetch and take can: "
+            "move max_in_flight behind it"
+        )
+
     @property
     def why_indices_vary(self) -> str | None:
         """Why an item may not always have one and the same index, in words that follow "it"."""
@@ -234,6 +261,15 @@ class Stage(abc.ABC):
     def entropy(self) -> int | None:
         """Randomness that belongs to the stage and not to a run, so that a state must keep it."""
         return None
+
+    @property
+    def why_unsaveable(self) -> str | None:
+        """Why no state of a pipeline with this stage can be taken, in words that follow "it"."""
+        return None
+
+    def after_flush(self, saved: Position) -> Position:
+        """If it `flushes`: what it needs of `saved` to start afresh on the rest of its inputs."""
+        return {}
 
     @property
     def repeats_forever(self) -> bool:
@@ -298,6 +334,14 @@ class Stage(abc.ABC):
         return Reread(inputs.end - ahead, [index - ahead for index in inputs.gone])
 
 
+def why_unsaveable(last: Stage) -> str | None:
+    """Say why no state can be taken of a pipeline, if none can."""
+    for stage in last.walk():
+        if (reason := stage.why_unsaveable) is not None:
+            return f"stage {stage.name!r} {reason}"
+    return None
+
+
 @stage_dataclass
 class CallOptions:
     """How workers are to call a function for each input: the options of `Pipeline.map`."""
@@ -358,10 +402,34 @@ class FusedBatch:
         return "..."
 
 
-class StageInput(Protocol):
+class Tracker(Protocol):
+    """Hears which items of a stream are finished with, in any order. See `lineage.py`."""
+
+    def finish(self, indices: Sequence[int]) -> None:
+        """Hear, once for each, that these items have been delivered or dropped for good."""
+
+    def save(self, pinned: Sequence[int]) -> Position | None:
+        """Say how to resume with only the unfinished items, of which `pinned` must come first."""
+
+    def output_of(self, source: StageInput, index: int) -> int | None:
+        """Find an unfinished output that holds that input, or `None` if the stage still has it."""
+
+
+class Permits(Protocol):
+    """Says how far a stream may be read, and wakes `changed` when that has grown."""
+
+    changed: WaitQueue
+
+    @property
+    def allowed(self) -> int:
+        """The index of the first item that may not be read yet."""
+
+
+class StageInput(Tracker, Protocol):
     """The items of an earlier stage, for one pass. They keep their indices across a resume."""
 
     first: int
+    is_unordered: bool  # whether its positions come from lineages, and not from `locate`
 
     @property
     def count(self) -> int:
@@ -383,6 +451,9 @@ class StageInput(Protocol):
     def read_ahead(self, least: int) -> None:
         """Before any read, have the stage work beside this one, and keep so many items ready."""
 
+    async def take(self, count: int, *, give_back: bool = False) -> list[Any]:
+        """Before any other read, take so many items, or fewer at the end. It reads ahead."""
+
     def mark(self, index: int) -> Position | None:
         """Say how to resume at `index`, and forget what only an earlier one would need."""
 
@@ -402,6 +473,10 @@ class StageContext(Protocol):
     saved: Position  # what `locate` said for `first`, or an empty dict
     replay: Replay  # the outputs that its reader will throw away, so that anything will do
     locate: Callable[[int], Position | None]  # how to resume after n outputs, from any thread
+    is_tracked: bool  # whether it must have a `tracker`, such as a `Lineage`
+    is_unordered: bool  # and its positions come from that, so that `locate` is never called
+    tracker: Tracker | None
+    repeats_a_flush: bool  # its inputs will end where a drain ended them before the resume
 
     def input(
         self,
@@ -409,12 +484,22 @@ class StageContext(Protocol):
         *,
         hand_back: FusedCall | None = None,
         replay: Replay = ...,
+        permits: Permits | None = None,
         **changes: Any,
     ) -> StageInput:
-        """Open an input where it was saved. `changes` alter its `PassConfig`."""
+        """Open an input where it was saved. `changes` alter its `PassConfig`.
+
+        With `permits`, a source that has a task of its own reads no further ahead than they allow.
+        """
 
     def input_at(
-        self, saved: Position | None, number: int = 0, *, replay: Replay = ..., **changes: Any
+        self,
+        saved: Position | None,
+        number: int = 0,
+        *,
+        replay: Replay = ...,
+        permits: Permits | None = None,
+        **changes: Any,
     ) -> StageInput: ...
 
     def nest(self, stage: Stage, index: int | None, saved: Position | None) -> StageInput:
@@ -422,6 +507,29 @@ class StageContext(Protocol):
 
     async def wait_for_any(self, inputs: Sequence[StageInput]) -> list[StageInput]:
         """Wait for those of the inputs, which read ahead, that have a chunk or have ended."""
+
+    def one_to_one(self, *sources: StageInput, offset: int = 0) -> None:
+        """Set `locate` and `tracker`: output n is made of item n + `offset` of each source."""
+
+    def forward(self, source: StageInput) -> None:
+        """Set `locate` and `tracker`: its items and its positions are those of `source`."""
+
+    def position_log(self, note: T) -> PositionLog[T]:
+        """Make a log whose first note is for `first`. It keeps nothing if no position needs it."""
+
+    def defer(self, action: Callable[[], None]) -> None:
+        """Have a change to a tracker made under the run's lock, before the next position."""
+
+    async def pause(
+        self, queue: WaitQueue, until: Callable[[], object], timeout: float | None = None
+    ) -> bool:
+        """Wait for later stages or the consumer, which is not work. Return false at the timeout."""
+
+    def holder_of(self, index: int) -> str | None:
+        """Name the later stage that holds output `index`, if only more input could release it."""
+
+    def in_background(self, work: Callable[[StopToken], Awaitable[None]]) -> None:
+        """Run a task that outlasts the pass. The token stops when the run's block is being left."""
 
     def call(self, fn: Callable[[Any], Any], item: Any, index: int) -> Any:
         """In a thread, call a user's function, await its coroutine, and `blame` its error.
@@ -434,6 +542,9 @@ class StageContext(Protocol):
 
     async def call_anywhere(self, fn: Callable[[Any], Any], item: Any, index: int) -> Any:
         """`call`, for a stage that may be on the loop. So `fn` must not block."""
+
+    async def call_from_task(self, call: Callable[[], Any]) -> Any:
+        """In a task, make a call of either kind: a plain one in a thread."""
 
     def await_on_loop(self, awaitable: Awaitable[T]) -> T:
         """In a thread, have the loop await something, and wait for the result."""
@@ -467,6 +578,12 @@ class StageContext(Protocol):
     def share(self, key: object, make: Callable[[], T]) -> T:
         """In a thread, make something once in the run, for all who ask with an equal key."""
 
+    def keep(self, key: object, make: Callable[[], T]) -> T:
+        """Make something once for all passes of this stage."""
+
+    def count_retry(self) -> None:
+        """For the statistics."""
+
     def sifted(self) -> int:
         """How many items the earlier stages that sift have been given, in all of the run."""
 
@@ -475,6 +592,18 @@ class StageContext(Protocol):
 
     def is_draining(self) -> bool:
         """Whether the sources have been ended early, so that no new pass is worth beginning."""
+
+    def is_advancing(self) -> bool:
+        """Whether it is draining, and the state goes on through that."""
+
+    def stop_short(self) -> None:
+        """Say that it ends before its input has, as `take` does."""
+
+    def has_all_input(self) -> bool:
+        """At the end of its input: whether that was all, so that a remainder counts as dropped."""
+
+    def drain_token(self) -> StopToken:
+        """For a source that ends by itself at a drain: a token that a drain stops."""
 
     def until_drained(self) -> AbstractContextManager[StopToken]:
         """For a source in a thread: a drain sets the flag, and ends a wait on a queue of ours."""

@@ -11,6 +11,7 @@ from .._errors import Failure
 from .._waiting import WaitQueue, block_on, clock
 from .buffer import StageBuffer
 from .call_results import CallResults
+from .lineage import renumbering
 from .live_calls import CallSlot
 from .output import InMemoryOutput, StageOutput
 from .plan import StageNode, Stopwatch
@@ -71,6 +72,7 @@ class WorkerPool:
         )
         self.results = CallResults(scope, calls, saved, source, self.outputs, self._review)
         self.ready: deque[tuple[int, Any]] = deque()
+        self.number = renumbering(saved) or int  # of an input, for its random generator
         self._admitted = source.first
         self._key_lines = None if calls.key is None else _KeyLines(calls.key, replay)
         if not self.on_loop:

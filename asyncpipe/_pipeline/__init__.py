@@ -1,7 +1,7 @@
 """What users hold: a Pipeline, the functions that start one, a Run and its saved state."""
 
 from .loader import Loader
-from .pipeline import Pipeline, merge, mix, source
+from .pipeline import Pipeline, merge, mix, paginate, source
 from .readers import (
     list_files,
     read_csv,
@@ -21,6 +21,7 @@ __all__ = [
     "list_files",
     "merge",
     "mix",
+    "paginate",
     "read_csv",
     "read_fixed_length",
     "read_jsonl",

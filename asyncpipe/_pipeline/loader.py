@@ -12,7 +12,7 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, NoReturn, Self, TypeVar
 
 from .. import _checks
-from .._engine import ProcessPools, Stage
+from .._engine import ProcessPools, Stage, Statistics
 from .._stages import new_entropy
 from .loader_state import LoadedState, LoaderStateFormat
 from .run import Run, RunOptions, known_length, length_from, not_open
@@ -40,6 +40,7 @@ class Loader(Generic[T_co]):
     """
 
     batch_sampler = None  # Lightning's validation reads it from whatever has a `sampler`
+    _last_statistics: Statistics | None = None
 
     def __init__(self, stage: Stage, options: RunOptions, gathers: bool = False) -> None:
         self._stage = stage
@@ -123,6 +124,14 @@ class Loader(Generic[T_co]):
             self._was_saved = True
             log_if_tied_to_ranks(self._stage, is_loader=True)
         return _merged_with_other_ranks(own) if self._gathers else own
+
+    def statistics(self) -> Statistics:
+        """Those of the pass under way, or else of the latest. See `Run.statistics`."""
+        if (run := self._pass) is not None:
+            return run.statistics()
+        if self._last_statistics is None:
+            raise RuntimeError("the loader has no statistics, as it has not begun a pass yet")
+        return self._last_statistics
 
     def load_state_dict(self, state: Mapping[str, str]) -> None:
         """Have the next pass continue from this rank's keys in `state`. `{}` is a fresh start."""
@@ -285,8 +294,9 @@ class Loader(Generic[T_co]):
             return None
         if not (run.is_over or run.has_moved_on()):
             return run
+        self._last_statistics = run.statistics()
         if run.has_counted():
-            self._last_state = run.values()
+            self._last_state = run.values(is_asked_for=False)
         self._count(run)
         return None
 
@@ -389,14 +399,15 @@ class LoaderPass(Run[T_co]):
     def has_moved_on(self) -> bool:
         return self._has_ended and self.has_delivered()
 
-    def values(self) -> dict[str, str]:
+    def values(self, *, is_asked_for: bool = True) -> dict[str, str]:
         engine = self._engine
         with self._lock:
             # Asked first: the place that is found after it is then that of the end too.
             has_ended = self.has_moved_on()
-            if (name := engine.timing_dependent()) is not None:
-                return self._format.dump_epoch(self._unfinished_epoch(), name)
-            return self._format.dump(self._start.save(engine.position()), has_ended)
+            position = self._position() if is_asked_for else engine.position()
+            if (reason := engine.why_unsaveable()) is not None:
+                return self._format.dump_epoch(self._unfinished_epoch(), reason)
+            return self._format.dump(self._start.save(position), has_ended)
 
     def _unfinished_epoch(self) -> int:
         is_whole = self.has_moved_on() or 0 < self._engine.delivered() == self._stage.length

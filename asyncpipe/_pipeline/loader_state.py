@@ -11,7 +11,7 @@ import logging
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from .._engine import Order, Stage
+from .._engine import Stage, merged_flushes, why_unsaveable
 from .._errors import CheckpointError
 from .._stages import ListFiles, ShardInParts
 from .mixture_changes import with_current_mixtures
@@ -54,12 +54,11 @@ class LoaderStateFormat:
     def __init__(self, stage: Stage) -> None:
         self.stage = stage
         shard = last_shard(stage)
-        timed = (each.name for each in stage.walk() if each.traits.order is Order.TIMING)
-        self._timed = next(timed, None)
+        self._why_unsaveable = why_unsaveable(stage)
         self._shard, self._has_parts = shard, False
         if shard is not None and shard.obstacle is None and isinstance(shard.stage, ShardInParts):
             self._has_parts, self.keys = True, [f"part-{n}" for n in shard.stage.numbers]
-        elif shard is not None and shard.obstacle is not None and not self._timed:
+        elif shard is not None and shard.obstacle is not None and not self._why_unsaveable:
             self.keys = [f"shard-{shard.rank}"]
         else:
             self.keys = ["all"]
@@ -76,27 +75,31 @@ class LoaderStateFormat:
         return dict(zip(self.keys, map(_as_text, states), strict=True))
 
     def dump_start(self, start: RunStart) -> dict[str, str]:
-        if self._timed is not None:
-            return self.dump_epoch(start.config.epoch, self._timed)
+        if self._why_unsaveable is not None:
+            return self.dump_epoch(start.config.epoch, self._why_unsaveable)
         return self.dump(start.save(None), has_ended=False)
 
-    def dump_epoch(self, epoch: int, timing_dependent: str) -> dict[str, str]:
+    def dump_epoch(self, epoch: int, reason: str) -> dict[str, str]:
+        """Save only the epoch, of a pipeline whose place cannot be saved."""
         state = fresh(self.stage, epoch, 0).save(None)
-        state |= {"stages": [], "delivered": 0, "timing": timing_dependent}
+        state |= {"stages": [], "delivered": 0, "timing": reason}
         return dict.fromkeys(self.keys, _as_text(state))
 
     def load(self, given: Mapping[str, str]) -> LoadedState:
         if missing := [key for key in self.keys if key not in given]:
-            self._refuse(missing, given)
+            if not _has_only_epochs(given):
+                self._refuse(missing, given)
+            given = dict.fromkeys(self.keys, next(iter(given.values())))
         values = {key: given[key] for key in self.keys}
         states = [_from_text(key, value) for key, value in values.items()]
         for state in states:
             if "timing" in state:
+                if not (reason := state["timing"]).startswith("stage '"):  # older ones, its name
+                    reason = f"stage {reason!r} depends on timing"
                 logger.warning(
-                    "epoch %d starts from its beginning: stage %r depends on timing, so the state "
-                    "holds no place in it",
+                    "epoch %d starts from its beginning: %s, so the state holds no place in it",
                     state["epoch"],
-                    state["timing"],
+                    reason,
                 )
                 return LoadedState(values, state["epoch"], None, False, False)
         if self._has_parts:
@@ -142,6 +145,14 @@ class LoaderStateFormat:
             gone = (each["name"] for each in reversed(saved) if each["name"] not in names)
             return next((f"stage {name!r} is gone" for name in gone), "its stages were others")
         return None
+
+
+def _has_only_epochs(given: Mapping[str, str]) -> bool:
+    """Whether a state holds no place. Such a one fits any rank, whatever its keys."""
+    try:
+        return all("timing" in _from_text(key, value) for key, value in given.items())
+    except CheckpointError:
+        return False
 
 
 def _as_text(state: State) -> str:
@@ -220,6 +231,11 @@ def _put_together(parts: list[State], whole: Stage, shard: LastShard) -> State:
         at["entropy"] = [
             (place or part)["entropy"][0] for place, part in zip(places, parts, strict=True)
         ]
+    by_number = dict(zip(stage.numbers, (part["position"] for part in parts), strict=True))
+    if position and (flushes := merged_flushes(position, by_number)):
+        position["flushes"] = flushes
+    elif position:
+        position.pop("flushes", None)
     has_files = all(
         len(part["files"]) == sum(each["kind"] == ListFiles.kind for each in part["stages"])
         for part in parts

@@ -76,6 +76,8 @@ logger = logging.getLogger("asyncpipe")
 
 Remainder: TypeAlias = Literal["keep", "pad", "drop"]
 Many: TypeAlias = Iterable[T] | AsyncIterable[T]
+Ack: TypeAlias = Callable[[list[T]], object] | None
+Page: TypeAlias = tuple[Iterable[T], Any]
 Key: TypeAlias = str | bytes | int
 
 
@@ -508,6 +510,14 @@ class Pipeline(_stages.PipelineBase, Generic[T_co]):
         """Keep `n` items ready. The stages before it work beside those after it."""
         return Pipeline(_stages.Prefetch((self._stage,), _checks.integer("n", n)))
 
+    def max_in_flight(self, n: int) -> Pipeline[T_co]:
+        """Let at most `n` items be past this point that are neither delivered nor dropped.
+
+        Straight after a source, it takes nothing ahead from that. Only maps, `filter`, `enumerate`,
+        `batch`, `prefetch` and `take` may follow.
+        """
+        return Pipeline(_stages.MaxInFlight((self._stage,), _checks.integer("n", n)))
+
     def open(
         self,
         *,
@@ -608,21 +618,50 @@ class Indexable(Protocol[T_co]):
 
 
 @overload
-def source(x: Many[T]) -> Pipeline[T]: ...
+def source(x: Many[T], *, ack: Ack[T] = None) -> Pipeline[T]: ...
 @overload
-def source(x: Indexable[T], *, chunk_size: int | None = None) -> Pipeline[T]: ...
+def source(
+    x: Indexable[T], *, chunk_size: int | None = None, ack: Ack[T] = None
+) -> Pipeline[T]: ...
 @overload
-def source(x: Callable[[], Many[T] | Awaitable[Many[T]]]) -> Pipeline[T]: ...
-def source(x: object, *, chunk_size: int | None = None) -> Pipeline[Any]:
+def source(x: Callable[[], Many[T] | Awaitable[Many[T]]], *, ack: Ack[T] = None) -> Pipeline[T]: ...
+def source(x: object, *, chunk_size: int | None = None, ack: Ack[Any] = None) -> Pipeline[Any]:
     """Start a pipeline from a sequence, an iterable, an async iterable or a queue.
 
     A function that returns one of those is called for each pass, so that a generator can be read
     more than once. A blocking iterator stays on one thread, and generators are closed at the end.
     With `chunk_size`, a data set is read through its `__getitems__`, so many items at a time.
+
+    `ack(items)`, plain or async, gets the source's items in lists, in order and each once, when all
+    that came of them has been dropped, or delivered to a reader who has since asked for more.
     """
-    if chunk_size is not None:
-        return Pipeline(_stages.stage_in_chunks(x, _checks.integer("chunk_size", chunk_size)))
-    return Pipeline(_stages.stage_for(x))
+    if chunk_size is None:
+        stage = _stages.stage_for(x)
+    else:
+        stage = _stages.stage_in_chunks(x, _checks.integer("chunk_size", chunk_size))
+    if ack is not None:
+        _checks.function("ack", ack)
+        if stage.inputs:
+            raise TypeError("ack is for where items come from, and source got a pipeline")
+        stage = _stages.Ack((stage,), ack)
+    return Pipeline(stage)
+
+
+def paginate(
+    fetch: Callable[[Any], Page[T] | Awaitable[Page[T]]], *, start: Any = None, retries: int = 0
+) -> Pipeline[T]:
+    """Start a pipeline from an API or a database that gives its items page by page.
+
+    `fetch(cursor)`, plain or async, returns `(items, next_cursor)`. The first cursor is `start`,
+    and a next cursor of `None` ends the source. Cursors are JSON: a state holds that of the oldest
+    page that is still needed, and a resume fetches from there. A failed fetch is tried `retries`
+    more times.
+    """
+    _checks.function("fetch", fetch)
+    start = _stages.checked_cursor("start", start)
+    return Pipeline(
+        _stages.Paginate((), fetch, start, _checks.integer("retries", retries, least=0))
+    )
 
 
 def mix(

@@ -60,7 +60,7 @@ class Run(Generic[T_co]):
 
     _burst: Iterable[T_co] = ()
     _streak = 0
-    _was_saved = False
+    _was_saved = _has_warned = _may_burst = False
 
     def __init__(
         self, stage: Stage, start: RunStart, options: RunOptions, pools: ProcessPools | None = None
@@ -122,7 +122,7 @@ class Run(Generic[T_co]):
             await check_in()
         elif self._streak < _BURST:
             self._streak += 1
-        elif (buffer := self._engine.buffer) and len(buffer.items) > _BURST and not self._progress:
+        elif (buffer := self._engine.buffer) and len(buffer.items) > _BURST and self._may_burst:
             self._burst = buffer.burst(_BURST - 1)
         while True:
             try:
@@ -159,23 +159,22 @@ class Run(Generic[T_co]):
 
         It can be taken inside the block or after it.
         """
-        if (name := self._engine.timing_dependent()) is not None:
-            raise CheckpointError(
-                f"cannot save a state: the output of stage {name!r} depends on timing, so a "
-                "resumed run could not repeat it"
-            )
+        position = self._position()
+        if (reason := self._engine.why_unsaveable()) is not None:
+            raise CheckpointError(f"cannot save a state: {reason}")
         if not self._was_saved:
             self._was_saved = True
             log_if_tied_to_ranks(self._stage, is_loader=False)
-        return self._start.save(self._engine.position())
+        return self._start.save(position)
 
-    def drain(self) -> None:
+    def drain(self, *, advance: bool = False) -> None:
         """End the sources now, and let all that they have given go through to the end.
 
         So an item of a queue is either delivered or still in that queue. Any thread or a signal
-        handler may call it. From then on `state_dict` stays where it was at the call.
+        handler may call it. From then on `state_dict` stays where it was at the call or, with
+        `advance`, goes on with what is delivered: drain, read to the end and save is a clean stop.
         """
-        self._engine.drain()
+        self._engine.drain(bool(advance))
 
     def statistics(self) -> Statistics:
         """Count and time each stage so far. `print` the result for a table."""
@@ -192,6 +191,16 @@ class Run(Generic[T_co]):
     def __repr__(self) -> str:
         state = "new" if self._host is None else "closed" if self._take is not_open else "open"
         return f"<Run of {self._engine.nodes[-1].name!r}, {state}>"
+
+    def _position(self) -> Position | None:
+        position = self._engine.position()
+        if self._engine.is_held_still() and not self._has_warned:
+            self._has_warned = True
+            logger.warning(
+                "the state is that of the call to drain(), so a resume will repeat what has been "
+                "delivered since. To have it go on, use drain(advance=True)"
+            )
+        return position
 
     async def _collect(self) -> list[T_co]:
         """Run it to its end, taking all that is ready at once."""
@@ -218,8 +227,8 @@ class Run(Generic[T_co]):
         self._connect()
 
     def _connect(self) -> None:
-        assert self._engine.buffer is not None
-        self._take = self._engine.buffer.take
+        self._take = self._engine.taker()
+        self._may_burst = self._progress is None and not self._engine.hears_of_reads
         if self._progress is not None:
             total = length_from(self._stage, self._start.position)
             self._take = self._progress.counting(self._take, self._engine.first, total)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from itertools import zip_longest
 from typing import Any, cast
 
-from .._engine import Order, PassConfig, Position, Stage, StageNode
+from .._engine import PassConfig, Position, Stage, StageNode, why_unsaveable
 from .._errors import CheckpointError
 from .._stages import ListFiles, ShardInParts, digest, endless_parts
 from .mixture_changes import with_current_mixtures
@@ -94,9 +94,8 @@ def fresh(stage: Stage, epoch: int, entropy: int) -> RunStart:
 
 def resume(stage: Stage, saved: State) -> RunStart:
     """Work out where a run of `stage` begins, or say why the `verified` state does not fit it."""
-    for each in stage.walk():
-        if each.traits.order is Order.TIMING:
-            raise CheckpointError(f"cannot resume: stage {each.name!r} depends on timing")
+    if (reason := why_unsaveable(stage)) is not None:
+        raise CheckpointError(f"cannot resume: {reason}")
     saved = json_copy(with_current_mixtures(stage, saved))
     then, now = saved["stages"], describe(stage)
     _refuse_other_parts(stage, then, now)

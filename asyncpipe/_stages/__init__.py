@@ -12,11 +12,13 @@ from .files import (
     digest,
     endless_parts,
 )
+from .flow_control import Ack, MaxInFlight
 from .mapping import Enumerate, Map
 from .messages import called
 from .mixtures import Mixture, mark_of, number_of
 from .nesting import ConcurrentFlatMap, FlatMap, Interleave
 from .packing import PackInOrder, PackWhole
+from .paginating import Paginate, checked_cursor
 from .repeating import Cache, Prefetch, Repeat, new_entropy
 from .selecting import Filter, sliced, split
 from .sequences import rearranged
@@ -27,6 +29,7 @@ from .views import ShuffleView
 
 __all__ = [
     "RETRIES",
+    "Ack",
     "Batch",
     "Bucket",
     "Cache",
@@ -38,11 +41,13 @@ __all__ = [
     "Interleave",
     "ListFiles",
     "Map",
+    "MaxInFlight",
     "Merge",
     "Mix",
     "Mixture",
     "PackInOrder",
     "PackWhole",
+    "Paginate",
     "PipelineBase",
     "Prefetch",
     "Read",
@@ -56,6 +61,7 @@ __all__ = [
     "Zip",
     "called",
     "chained",
+    "checked_cursor",
     "digest",
     "endless_parts",
     "in_parts",

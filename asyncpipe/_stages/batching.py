@@ -17,11 +17,12 @@ from .._engine import (
     Chunks,
     FusedBatch,
     FusedCall,
+    InFlightBound,
     Items,
+    Lineage,
     Order,
     Placement,
     Position,
-    PositionLog,
     Replay,
     Reread,
     Stage,
@@ -31,7 +32,7 @@ from .._engine import (
     position,
     stage_dataclass,
 )
-from .._waiting import now
+from .._waiting import block_on, now
 from .mapping import relay, step_after
 from .messages import called
 from .resuming import HeldInputs, check_caught_up
@@ -53,7 +54,8 @@ class Batch(Stage):
 
     @property
     def settings(self) -> dict[str, Any]:
-        return {"size": self.size, "drop_remainder": self.drop_remainder}
+        settings = {"size": self.size, "drop_remainder": self.drop_remainder}
+        return settings if self.max_wait is None else {**settings, "has_max_wait": True}
 
     @property
     def length(self) -> float | None:
@@ -73,7 +75,17 @@ class Batch(Stage):
     @property
     def traits(self) -> StageTraits:
         runs = Placement.IN_THREAD if self._collate_may_block() else Placement.ANYWHERE
-        return StageTraits(runs, Order.FIXED if self.max_wait is None else Order.TIMING)
+        order = Order.FIXED if self.max_wait is None else Order.TIMING
+        return StageTraits(runs, order, flushes=True, rereads=False)
+
+    def within(self, bound: InFlightBound) -> InFlightBound:
+        waits_for = (self.size - 1) * bound.per_output if self.max_wait is None else 0
+        if (needed := bound.needed + waits_for) > bound.most:
+            raise ValueError(
+                f"batch({self.size}) could never fill, as it needs {needed} items in flight and "
+                f"max_in_flight allows {bound.most}: allow more, or pass max_wait"
+            )
+        return InFlightBound(bound.most, needed, bound.per_output * self.size)
 
     @property
     def group_size(self) -> int:
@@ -83,7 +95,8 @@ class Batch(Stage):
         description["size"] = self.size
 
     def ties_to_rank(self, is_even: bool) -> bool:
-        return self.traits.sifts  # if costs decide, each rank's batches take other counts
+        # If costs or time decide, each rank's batches take other counts.
+        return self.traits.sifts or self.max_wait is not None
 
     async def start(self, context: StageContext) -> Chunks:
         size, collate, hand_back = self.size, self.collate, None
@@ -96,15 +109,18 @@ class Batch(Stage):
         source = context.input(hand_back=hand_back)
 
         def consumed(index: int) -> int:
-            if self.max_wait is not None:
-                return source.count
             return min(source.first + (index - context.first) * size, source.count)
 
         context.locate = lambda index: position(index, source.mark(consumed(index)))
         if self.max_wait is not None:
             source.read_ahead(size)
+        if (lineage := Lineage.of(context, source)) is not None:
+            if (pinned := await lineage.read_pinned()) is None:
+                return
+            for items in pinned:
+                yield (await context.call_anywhere(self.collate, items, source.first),)
         chunk: Iterator[Any] | None = iter(())
-        index = source.first
+        index = source.count
         while chunk is not None:
             batch: list[Any] = []
             try:
@@ -114,14 +130,21 @@ class Batch(Stage):
             except Exception as error:  # the items before a failing one are delivered first
                 if batch and not self.drop_remainder:
                     context.flush_for(error)
+                    if lineage is not None:
+                        lineage.add(range(index, index + len(batch)))
                     yield (await context.call_anywhere(collate, batch, index),)
                 raise
-            if not (count := len(batch)) or (chunk is None and self.drop_remainder):
+            inputs = range(index, index + len(batch))
+            if not batch or (chunk is None and self.drop_remainder):
+                if lineage is not None and context.has_all_input():
+                    lineage.drop(inputs)
                 return
+            if lineage is not None:
+                lineage.add(inputs)
             yield (
                 batch if collate is list else await context.call_anywhere(collate, batch, index),
             )
-            index += count
+            index = inputs.stop
 
     async def _fill(self, batch: list[Any], source: StageInput) -> Iterator[Any] | None:
         """Fill the batch until it is due. Return the chunk in hand, or `None` at the end."""
@@ -166,20 +189,26 @@ class CostedBatch(Batch):
 
     async def start(self, context: StageContext) -> Chunks:
         source, given = context.input(), context.first
-        log = PositionLog(given, first := source.first)  # the input with which a batch starts
+        log = context.position_log(source.first)  # the input with which a batch starts
         context.locate = lambda index: position(index, source.mark(log.at(index)[1]))
+        if self.max_wait is not None:
+            source.read_ahead(self.size)
+        if (lineage := Lineage.of(context, source)) is not None:
+            if (pinned := await lineage.read_pinned()) is None:
+                return
+            yield [context.call(self.collate, items, source.first) for items in pinned]
         batch: list[Any] = []
-        total = due = 0.0
+        first, total, due = source.count, 0.0, 0.0
 
         def emit() -> tuple[Any]:
             nonlocal batch, total, first, given
             items, batch, total = batch, [], 0.0
             collated = context.call(self.collate, items, first)
+            if lineage is not None:
+                lineage.add(range(first, first + len(items)))
             log.add(given := given + 1, first := first + len(items))
             return (collated,)
 
-        if self.max_wait is not None:
-            source.read_ahead(self.size)
         timeout = None
         try:
             while (chunk := await source.next_chunk(timeout)) is not None:
@@ -204,6 +233,8 @@ class CostedBatch(Batch):
             raise
         if batch and self._is_kept(total):
             yield emit()
+        elif lineage is not None and context.has_all_input():
+            lineage.drop(range(first, first + len(batch)))
 
     def _is_kept(self, total: float) -> bool:
         """Whether the last batch, which is short of `size`, is delivered."""
@@ -247,7 +278,7 @@ class Bucket(Stage):
 
     @property
     def traits(self) -> StageTraits:
-        return StageTraits(sifts=True)
+        return StageTraits(sifts=True, flushes=True)
 
     def reread_until(self, saved: Position, outputs: int) -> int | None:
         return max(saved["since"]) if outputs == saved["index"] else None
@@ -265,13 +296,19 @@ class Bucket(Stage):
         buckets = [_OpenBatch(size) for size in sizes]
         # For each bucket, the index of its oldest item or, if it is empty, of the next input.
         since = context.saved.get("since", [0] * count)
-        unread = noted = max(since)
+        unread = max(since)
         owed = frozenset(unread - age for age in context.saved.get("ages", ()))
         replay = Replay(unread, owed) if "ages" in context.saved else NO_REPLAY
         source, given = context.input(replay=replay), context.first
-        items, measure = enumerate(source, source.first), self._measuring(context)
+        if (lineage := Lineage.of(context, source)) is not None:
+            if (pinned := block_on(lineage.read_pinned())) is None:
+                return
+            yield from (context.call(self.collate, each, source.first) for each in pinned)
+        if "since" not in context.saved:
+            since, unread = [source.count] * count, source.count
+        items, measure, noted = enumerate(source, source.count), self._measuring(context), unread
 
-        for index, item in islice(items, unread - source.first):
+        for index, item in islice(items, unread - source.count):
             if not replay.spares(index):
                 number, length = context.call(measure, item, index)
                 if index >= since[number]:
@@ -280,7 +317,7 @@ class Bucket(Stage):
             check_caught_up(context, source, unread)
             return
         history = HeldInputs(given, unread, (index for each in buckets for index in each.indices))
-        log = PositionLog(given, tuple(since))
+        log = context.position_log(tuple(since))
 
         def locate(index: int) -> Position:
             (_, since), (unread, held) = log.at(index), history.at(index)
@@ -291,7 +328,10 @@ class Bucket(Stage):
             nonlocal given, noted
             batch, buckets[number] = buckets[number], _OpenBatch(sizes[number])
             collated = context.call(self.collate, batch.items, batch.indices[0])
-            history.add(unread, range(noted, unread), batch.indices)
+            if lineage is None:
+                history.add(unread, range(noted, unread), batch.indices)
+            else:
+                lineage.add(batch.indices)
             given, noted = given + 1, unread
             log.add(given, tuple(each.indices[0] if each.indices else unread for each in buckets))
             return collated
@@ -324,6 +364,8 @@ class Bucket(Stage):
             if len(bucket.items) >= bucket.size or (max_cost and bucket.cost_with(0) > max_cost):
                 yield emit(number)
         yield from flush()
+        if lineage is not None and context.has_all_input():
+            lineage.drop([index for each in buckets for index in each.indices])
 
     def _measuring(self, context: StageContext) -> Callable[[Any], tuple[int, float]]:
         """Return the function from an item to the number of its bucket, and its length."""

@@ -7,15 +7,17 @@ import itertools
 import math
 import sys
 from collections import deque
+from functools import partial
 from typing import Any
 
 from .._engine import (
     Chunks,
     Items,
+    Lineage,
+    OneToOne,
     Order,
     Placement,
     Position,
-    PositionLog,
     Stage,
     StageContext,
     StageTraits,
@@ -23,6 +25,7 @@ from .._engine import (
     position,
     stage_dataclass,
 )
+from .._waiting import block_on
 from .resuming import SuccessiveInputs
 from .sequences import ChainedSequences, rearranged
 from .views import ChainMemberView
@@ -68,10 +71,18 @@ class Zip(Stage):
         lengths = [stage.length for stage in self.inputs]
         return None if None in lengths else min(length or 0 for length in lengths)
 
+    @property
+    def traits(self) -> StageTraits:
+        return StageTraits(rereads=False)
+
     async def start(self, context: StageContext) -> Chunks:
         sources = [context.input(number) for number in range(len(self.inputs))]
-        context.locate = lambda index: position(index, *(source.mark(index) for source in sources))
+        context.one_to_one(*sources)
         yield zip(*sources, strict=False)
+        if isinstance(tracker := context.tracker, OneToOne) and context.has_all_input():
+            given = sources[-1].count
+            for number, source in enumerate(sources):  # the half of a tuple that was never whole
+                context.defer(partial(tracker.finish_input, number, range(given, source.count)))
 
 
 @stage_dataclass
@@ -89,7 +100,7 @@ class Chain(Stage):
 
     @property
     def traits(self) -> StageTraits:
-        return StageTraits(Placement.ANYWHERE)
+        return StageTraits(Placement.ANYWHERE, rereads=False)
 
     @property
     def why_split_may_leak(self) -> str | None:
@@ -107,12 +118,16 @@ class Chain(Stage):
         return ChainedSequences(tuple(members))
 
     async def start(self, context: StageContext) -> Chunks:
-        inputs = SuccessiveInputs(context)
-        for turn in range(inputs.first, len(self.inputs)):
-            source = inputs.open(turn, turn)
-            async for chunk in source:
-                yield chunk
-            inputs.close(source)
+        inputs = SuccessiveInputs(context, lambda turn, saved: context.input_at(saved, turn))
+        if (pinned := await inputs.read_pinned()) is None:
+            return
+        yield pinned
+        for turn in inputs.turns(len(self.inputs)):
+            async for chunk in (source := inputs.open(turn)):
+                yield inputs.pass_on(turn, chunk)
+            inputs.close(turn, source)
+            if context.is_draining():  # which says nothing of where this input ends
+                return
 
 
 def chained(stages: tuple[Stage, ...]) -> Stage:
@@ -160,14 +175,23 @@ class Mix(Stage):
 
     @property
     def traits(self) -> StageTraits:
-        return StageTraits(order=Order.by_seeds(self.seed), seeds=(self.seed,))
+        return StageTraits(
+            order=Order.by_seeds(self.seed), seeds=(self.seed,), flushes=True, rereads=False
+        )
 
     def start(self, context: StageContext) -> Items:
         sources = [context.input(number) for number in range(len(self.inputs))]
+        if (lineage := Lineage.of(context, *sources)) is not None:
+            if (pinned := block_on(lineage.read_pinned())) is None:
+                return
+            yield from (item for (item,) in pinned)
         iterators = [iter(source) for source in sources]
         counts = [source.first for source in sources]
         live = tuple(context.saved.get("live", range(len(sources))))
-        log = PositionLog(context.first, live)
+        drained = tuple(context.saved.get("drained", ()))  # they have ended only for a drain
+        if not context.repeats_a_flush:
+            live, drained = tuple(sorted(live + drained)), ()
+        log = context.position_log((live, drained))
         unlocated: deque[int] = deque()  # the input of each output since the last position
         offset = context.first - sum(counts)
 
@@ -175,7 +199,9 @@ class Mix(Stage):
             for _ in range(index - offset - sum(counts)):
                 counts[unlocated.popleft()] += 1
             marks = [source.mark(count) for source, count in zip(sources, counts, strict=True)]
-            return position(index, *marks, live=list(log.at(index)[1]))
+            _, (live, drained) = log.at(index)
+            details = {"drained": list(drained)} if drained else {}
+            return position(index, *marks, live=list(live), **details)
 
         context.locate = locate
         bounds = draw_bounds([self.weights[number] for number in live])
@@ -189,8 +215,12 @@ class Mix(Stage):
                 if not live or self.stop == "first":
                     return
                 bounds = draw_bounds([self.weights[number] for number in live])
-                log.add(given, live)
-            unlocated.append(chosen)
+                drained += (chosen,) if context.is_draining() else ()
+                log.add(given, (live, drained))
+            if lineage is None:
+                unlocated.append(chosen)
+            else:
+                lineage.add_next(chosen)
             yield item
 
 
@@ -216,18 +246,22 @@ class Merge(Stage):
 
     async def start(self, context: StageContext) -> Chunks:
         sources = [context.input(number) for number in range(len(self.inputs))]
-        context.locate = lambda index: position(index, *(each.mark(each.count) for each in sources))
         for source in sources:
             source.read_ahead(2)
-        live = sources.copy()
+        lineage = Lineage.of(context, *sources)
+        assert lineage is not None
+        if (pinned := await lineage.read_pinned()) is None:
+            return
+        yield [item for (item,) in pinned]
+        live = {source: number for number, source in enumerate(sources)}
         while live:
             arrived: list[Any] = []
             try:
-                for source in await context.wait_for_any(live):
+                for source in await context.wait_for_any(list(live)):
                     if (chunk := await source.next_chunk(None)) is None:
-                        live.remove(source)
+                        del live[source]
                     else:
-                        arrived += chunk
+                        arrived += lineage.pass_on(live[source], chunk)
             except Exception:
                 yield arrived
                 raise

@@ -18,6 +18,7 @@ from .._engine import (
     Chunks,
     FusedCall,
     FusedFailure,
+    InFlightBound,
     Items,
     Order,
     Placement,
@@ -25,9 +26,10 @@ from .._engine import (
     Replay,
     Stage,
     StageContext,
+    StageInput,
     StageTraits,
     generator_for,
-    position,
+    renumbering,
     stage_dataclass,
 )
 from .._errors import Failure
@@ -57,7 +59,11 @@ class Map(CallOptions, Stage):
     def settings(self) -> dict[str, Any]:
         if self.filters:
             return {"kind": "filter"}
-        return {"kind": "random_map", "seed": self.seed} if self.is_random else {}
+        settings = {"kind": "random_map", "seed": self.seed} if self.is_random else {}
+        return settings if self.ordered else {**settings, "ordered": False}
+
+    def within(self, bound: InFlightBound) -> InFlightBound:
+        return bound
 
     @property
     def length(self) -> float | None:
@@ -133,11 +139,22 @@ class Enumerate(Stage):
     def traits(self) -> StageTraits:
         return StageTraits(Placement.ANYWHERE, one_to_one=True, counts=True)
 
+    def within(self, bound: InFlightBound) -> InFlightBound:
+        return bound
+
     async def start(self, context: StageContext) -> Chunks:
         source = context.input(replay=context.replay)
-        context.locate = lambda index: position(index, source.mark(index))
+        context.one_to_one(source)
+        renumber = renumbering(context.saved)
         async for chunk in source:
-            yield enumerate(chunk, source.count)
+            pairs = enumerate(chunk, source.count)
+            yield pairs if renumber is None else ((renumber(n), item) for n, item in pairs)
+
+
+def _numbers(context: StageContext, source: StageInput) -> Iterator[int]:
+    """Count the inputs. One that comes again after a resume in any order keeps its number."""
+    indices, renumber = itertools.count(source.first), renumbering(context.saved)
+    return indices if renumber is None else map(renumber, indices)
 
 
 def step_after(stage: Stage) -> int:
@@ -162,10 +179,9 @@ def _map_in_thread(
     replay: Replay,
 ) -> Items:
     source = context.input(hand_back=hand_back, replay=replay)
-    ahead = source.first - context.first  # by what was skipped before a resume
-    context.locate = lambda index: position(index, source.mark(index + ahead))
+    context.one_to_one(source, offset=source.first - context.first)  # if it skipped before a resume
     if key is not None or (replay.end and hand_back is None):  # a relay must see every failure
-        fn = partial(_by_index, fn, key, replay, itertools.count(source.first))
+        fn = partial(_by_index, fn, key, replay, _numbers(context, source))
         passed_on: type | None = None  # that function must see every item
     else:
         passed_on = Failure

@@ -18,10 +18,12 @@ from .._engine import (
     StageTraits,
     draws,
     position,
+    too_short,
+    Lineage,
     stage_dataclass,
 )
 from .combining import RESOLUTION, draw_bounds, total_length
-from .resuming import too_short
+from .._waiting import block_on
 
 _ENDED = object()
 _FIRST_MARK = ord("a")  # in a plan, the first input is "a", the second "b", and so on
@@ -86,6 +88,9 @@ class Mixture(Stage):
         inherited, live = saved.get("plan", ""), tuple(saved.get("live", self.weighted))
         spent = list(saved.get("spent") or [0.0] * len(self.inputs))  # for each unit of weight
         needed = sorted({*live, *map(number_of, set(inherited))})
+        if context.is_tracked:
+            yield from self._mix_tracked(context)
+            return
         sources = {number: context.input(number) for number in needed}
         iterators = {number: iter(source) for number, source in sources.items()}
         counts = {number: source.first for number, source in sources.items()}
@@ -118,6 +123,7 @@ class Mixture(Stage):
             yield item
 
         marks = [mark_of(number) for number in range(len(self.inputs))]
+        unspent = live  # those that have not run out, though a drain may have ended them
         while live:
             for chosen in self._choices(context, given, live, spent):
                 if (item := next(iterators[chosen], _ENDED)) is _ENDED:
@@ -125,10 +131,35 @@ class Mixture(Stage):
                 if self.cost is not None:
                     spent[chosen] += self._cost_of(context, item, given) / self.weights[chosen]
                 plan.append(marks[chosen])
-                frontier = (given := given + 1), live, tuple(spent)
+                frontier = (given := given + 1), unspent, tuple(spent)
                 yield item
             live = () if self.stop == "first" else tuple(each for each in live if each != chosen)
-            frontier = given, live, tuple(spent)
+            unspent = unspent if context.is_draining() else live
+            frontier = given, unspent, tuple(spent)
+
+    def _mix_tracked(self, context: StageContext) -> Items:
+        """The same where the order varies. There is no plan, and shares count from each resume."""
+        live, spent = tuple(self.weighted), [0.0] * len(self.inputs)
+        places = context.saved.get("inputs") or [None] * len(live)
+        sources = [context.input_at(*each) for each in zip(places, live, strict=True)]
+        lineage = Lineage.of(context, *sources)
+        assert lineage is not None
+        if (pinned := block_on(lineage.read_pinned())) is None:
+            return
+        yield from (item for (item,) in pinned)
+        iterators = {number: (key, iter(sources[key])) for key, number in enumerate(live)}
+        given = context.first + len(pinned)
+        while live:
+            for chosen in self._choices(context, given, live, spent):
+                key, items = iterators[chosen]
+                if (item := next(items, _ENDED)) is _ENDED:
+                    break
+                if self.cost is not None:
+                    spent[chosen] += self._cost_of(context, item, given) / self.weights[chosen]
+                lineage.add_next(key)
+                given += 1
+                yield item
+            live = () if self.stop == "first" else tuple(each for each in live if each != chosen)
 
     def _choices(
         self, context: StageContext, first: int, live: tuple[int, ...], spent: list[float]

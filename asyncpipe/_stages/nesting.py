@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import AsyncIterable, Callable, Iterable, Iterator
+from collections.abc import AsyncIterable, Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property, partial
 from inspect import isasyncgenfunction
 from itertools import compress, count, islice
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 from .._collate import unstack
 from .._coordination import is_async
 from .._engine import (
+    NO_CALL,
     Chunks,
     Items,
     Order,
     Placement,
     Position,
-    PositionLog,
     Reread,
     Stage,
     StageContext,
@@ -29,12 +29,12 @@ from .._engine import (
     position,
     stage_dataclass,
 )
+from .._waiting import block_on
+from .expansions import ExpansionLineage, expansions_of
 from .messages import called
-from .resuming import SparsePositions, check_caught_up
+from .resuming import check_caught_up
 from .sharding import NestedShards
 from .sources import IterableSource, PipelineBase, iterate, nest, stage_for
-
-Mark = Callable[[int], Position | None]
 
 _ENDED = object()
 _LISTS = (list, tuple, range)
@@ -93,21 +93,30 @@ class FlatMap(_ExpandingStage):
 
     async def start(self, context: StageContext) -> Chunks:
         source = context.input()
-        positions, resumed = _FlatMapPositions(context, source), context.saved.get("inner")
+        expansions = expansions_of(context, source)
+
+        async def open_for(index: int, item: Any, made: Any = NO_CALL) -> StageInput:
+            if made is NO_CALL:
+                made = await context.call_anywhere(self.fn, item, index)
+            return self.read(context, made, item, index, *expansions.start_of(index))
+
+        if (pinned := await expansions.read_pinned_with(open_for)) is None:
+            return
+        yield pinned
         async for chunk in source:
             for index, item in enumerate(chunk, source.count):
-                made = await context.call_anywhere(self.fn, item, index)
-                if type(made) in _LISTS and resumed is None:  # as below, at a tenth of the cost
-                    positions.begin(index, 0, position)
-                    yield made
-                    positions.given += len(made)
-                    continue
-                with self.read(context, made, item, index, resumed, index) as inner:
-                    positions.begin(index, inner.first, inner.mark)
+                if (inner := expansions.reopened.pop(index, None)) is None:
+                    made = await context.call_anywhere(self.fn, item, index)
+                    if type(made) in _LISTS and expansions.takes_list(index, len(made)):
+                        yield made  # as below, at a tenth of the cost
+                        continue
+                    inner = await open_for(index, item, made)
+                with closing(inner):
+                    expansions.begin(index, inner)
                     async for part in inner:
-                        yield part
-                    positions.given += inner.count - inner.first
-                resumed = None
+                        yield expansions.pass_on(index, part)
+                    expansions.end_of(index, inner)
+        expansions.end_of_input()
 
     def read(
         self,
@@ -117,39 +126,23 @@ class FlatMap(_ExpandingStage):
         index: int,
         saved: Position | None,
         place: int | None,
-    ) -> closing[StageInput | _IterableReader]:
+    ) -> StageInput:
         """Open what the function has returned."""
         self._check(context, made, item, index)
         if isinstance(made, PipelineBase | AsyncIterable):
-            return closing(nest(context, context.call(stage_for, made, index), place, saved, index))
+            return nest(context, context.call(stage_for, made, index), place, saved, index)
         blame = partial(context.blame, index=index, item=item)
-        if type(made) in _LISTS or self.traits.runs is Placement.IN_THREAD:
-            return closing(_IterableReader(context, made, saved["index"] if saved else 0, blame))
-        return closing(context.nest(_ReturnedIterable((), made, blame), place, saved))
-
-
-class _FlatMapPositions:
-    """Locates a `flat_map`: which input it is expanding, and where it is in that one's outputs."""
-
-    def __init__(self, context: StageContext, source: StageInput) -> None:
-        self.given = context.first  # the outputs of the inputs before that one
-        saved = context.saved.get("inner")
-        self._log: PositionLog[tuple[int, int, Mark]] = PositionLog(
-            self.given, (source.first, 0, lambda _: saved)
-        )
-        context.locate = SparsePositions(self._place, source, lambda: self.given).locate
-
-    def begin(self, index: int, first: int, mark: Mark) -> None:
-        self._log.add(self.given, (index, first, mark))
-
-    def _place(self, index: int) -> tuple[int, dict[str, Any]]:
-        since, (expanding, first, mark) = self._log.at(index)
-        return expanding, {"inner": mark(first + since)}
+        may_read_here = type(made) in _LISTS or self.traits.runs is Placement.IN_THREAD
+        if may_read_here and not (saved and context.is_unordered):
+            reader = _IterableReader(context, made, saved["index"] if saved else 0, blame)
+            return cast(StageInput, reader)
+        return context.nest(_ReturnedIterable((), made, blame), place, saved)
 
 
 class _IterableReader:
     """Reads a plain iterable like a `StageInput`, but as one lazy chunk and with no pass."""
 
+    is_unordered = False
     mark = staticmethod(position)
 
     def __init__(
@@ -172,6 +165,12 @@ class _IterableReader:
             raise StopAsyncIteration
         self._numbers = count(1)
         return compress(self._items, self._numbers)
+
+    def mark_oldest(self, held: Sequence[int]) -> Position:
+        return position(held[0])
+
+    def finish(self, indices: Sequence[int]) -> None:
+        pass
 
     def close(self) -> None:
         self._items.close()
@@ -204,24 +203,34 @@ class ConcurrentFlatMap(FlatMap):
     def traits(self) -> StageTraits:
         return super().traits._replace(order=Order.FIXED if self.ordered else Order.TIMING)
 
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {} if self.ordered else {"ordered": False}
+
     async def start(self, context: StageContext) -> Chunks:
         source = context.input()
         source.read_ahead(self.concurrency)
         lanes: dict[StageInput, int] = {}  # each with the index of its input
-        positions, failures = _FlatMapPositions(context, source), []
-        if not self.ordered:
-            context.locate = lambda index: _forget(index, source, *lanes)
+        expansions, failures = expansions_of(context, source), []
+
+        async def open_for(index: int, item: Any) -> StageInput:
+            saved, number = expansions.start_of(index)
+            call = _FlatMapCall((), self, context.name, item, index, context.is_unordered)
+            lane = context.nest(call, number, saved)
+            lane.read_ahead(_AHEAD if self.ordered else 2)
+            return lane
+
+        if (pinned := await expansions.read_pinned_with(open_for)) is None:
+            return
+        yield pinned
         inputs: Iterator[Any] | None = iter(())
-        unread, resumed = source.first, context.saved.get("inner")
+        unread = source.first
         while lanes or inputs is not None:
             for item in islice(inputs or (), self.concurrency - len(lanes)):
-                lane = context.nest(
-                    _FlatMapCall((), self, context.name, item, unread), unread, resumed
-                )
-                lane.read_ahead(_AHEAD if self.ordered else 2)
-                if not lanes and self.ordered:
-                    positions.begin(unread, lane.first, lane.mark)
-                lanes[lane], unread, resumed = unread, unread + 1, None
+                lane = expansions.reopened.pop(unread, None) or await open_for(unread, item)
+                if not (lanes and self.ordered):
+                    expansions.begin(unread, lane)
+                lanes[lane], unread = unread, unread + 1
             has_room = inputs is not None and len(lanes) < self.concurrency
             watched = [*islice(lanes, 1 if self.ordered else None), *[source] * has_room]
             for ready in await context.wait_for_any(watched):
@@ -231,20 +240,15 @@ class ConcurrentFlatMap(FlatMap):
                     except Exception as error:  # the open lanes hold earlier items, which go first
                         inputs, failures = None, [error]
                 elif (chunk := await ready.next_chunk(None)) is not None:
-                    yield chunk
+                    yield expansions.pass_on(lanes[ready], chunk)
                 else:
-                    positions.given += ready.count - ready.first
+                    expansions.end_of(lanes.pop(ready), ready)
                     ready.close()
-                    del lanes[ready]
                     for lane in islice(lanes, self.ordered):
-                        positions.begin(lanes[lane], lane.first, lane.mark)
+                        expansions.begin(lanes[lane], lane)
         if failures:
             raise failures.pop()
-
-
-def _forget(index: int, *inputs: StageInput) -> Position:
-    """No state can be saved, but the inputs must still be told to forget their past."""
-    return position(index, *(each.mark(each.count) for each in inputs))
+        expansions.end_of_input()
 
 
 @stage_dataclass
@@ -256,6 +260,7 @@ class _FlatMapCall(Stage):
     label: str
     item: Any
     index: int
+    is_unordered: bool = False  # whether the owner is, and so needs a lineage of this stage too
 
     @property
     def name(self) -> str:
@@ -263,14 +268,14 @@ class _FlatMapCall(Stage):
 
     @property
     def traits(self) -> StageTraits:
-        return StageTraits(self.owner.traits.runs)
+        order = Order.TIMING if self.is_unordered else Order.FIXED
+        return StageTraits(self.owner.traits.runs, order, is_source=False)
 
     async def start(self, context: StageContext) -> Chunks:
         made = await context.call_anywhere(self.owner.fn, self.item, self.index)
-        with self.owner.read(
-            context, made, self.item, self.index, context.saved or None, None
-        ) as inner:
-            context.locate = inner.mark
+        inner = self.owner.read(context, made, self.item, self.index, context.saved or None, None)
+        with closing(inner):
+            context.forward(inner)
             async for chunk in inner:
                 yield chunk
 
@@ -283,6 +288,10 @@ class _InterleaveLane:
     stream: StageInput
     items: Iterator[Any]
     taken: int
+
+
+def _lane(index: int, stream: StageInput) -> _InterleaveLane:
+    return _InterleaveLane(index, stream, iter(stream), stream.first)
 
 
 class _InterleaveSnapshot(NamedTuple):
@@ -305,10 +314,31 @@ class Interleave(_ExpandingStage):
     def settings(self) -> dict[str, Any]:
         return {"cycle_length": self.cycle_length, "block_length": self.block_length}
 
+    @property
+    def traits(self) -> StageTraits:
+        return super().traits._replace(flushes=True)
+
     def start(self, context: StageContext) -> Items:
         source, given = context.input(), context.first
+        lineage = ExpansionLineage(context, source) if context.is_tracked else None
+
+        async def open_for(index: int, item: Any) -> StageInput:
+            assert lineage is not None
+            return self._open(context, item, index, *lineage.start_of(index))
+
+        def lane_for(index: int, item: Any) -> _InterleaveLane:
+            if lineage is None:
+                return _lane(index, self._open(context, item, index, None, index))
+            stream = lineage.reopened.pop(index, None) or block_on(open_for(index, item))
+            lineage.begin(index, stream)
+            return _InterleaveLane(index, stream, lineage.pass_on(index, stream), stream.count)
+
+        if lineage is not None:
+            if (pinned := block_on(lineage.read_pinned_with(open_for))) is None:
+                return
+            yield from pinned
         items = iter(source)
-        used, unread = context.saved.get("used", 0), context.saved.get("unread", 0)
+        used, unread = context.saved.get("used", 0), context.saved.get("unread", source.first)
         lanes = self._reopen(context, source, items, unread)
 
         def cycle() -> _InterleaveSnapshot:
@@ -316,13 +346,13 @@ class Interleave(_ExpandingStage):
                 [(lane.index, lane.stream, lane.taken) for lane in lanes], used, unread
             )
 
-        log = PositionLog(given, cycle())
+        log = context.position_log(cycle())
         context.locate = lambda index: self._locate(index, source, *log.at(index))
         failures: list[Exception] = []
         while True:
             try:
                 for item in islice(items, 0 if failures else self.cycle_length - len(lanes)):
-                    lanes.append(self._open(context, item, unread, None))
+                    lanes.append(lane_for(unread, item))
                     unread += 1
             except Exception as error:  # the open lanes hold earlier items, which go first
                 failures.append(error)
@@ -338,27 +368,29 @@ class Interleave(_ExpandingStage):
                     lanes.rotate(-1)
                 yield output
             used = 0
-            lanes.popleft().stream.close()
+            (ended := lanes.popleft()).stream.close()
+            if lineage is not None:
+                lineage.end_of(ended.index, ended.stream)
         if failures:
             raise failures.pop()
 
     def _open(
-        self, context: StageContext, item: Any, index: int, saved: Position | None
-    ) -> _InterleaveLane:
+        self, context: StageContext, item: Any, index: int, saved: Position | None, number: int
+    ) -> StageInput:
         made = context.call(self.fn, item, index)
         self._check(context, made, item, index)
         is_plain = isinstance(made, Iterable) and not isinstance(made, PipelineBase | AsyncIterable)
         stage = IterableSource((), made) if is_plain else context.call(stage_for, made, index)
-        stream = nest(context, stage, index, saved, index)
+        stream = nest(context, stage, number, saved, index)
         stream.read_ahead(2 * self.block_length)
-        return _InterleaveLane(index, stream, iter(stream), stream.first)
+        return stream
 
     def _reopen(
         self, context: StageContext, source: StageInput, items: Iterator[Any], unread: int
     ) -> deque[_InterleaveLane]:
         saved = dict(context.saved.get("lanes", ()))
         lanes = {
-            index: self._open(context, item, index, saved[index])
+            index: _lane(index, self._open(context, item, index, saved[index], index))
             for index, item in enumerate(islice(items, unread - source.first), source.first)
             if index in saved
         }

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from .._collate import SegmentValues, fill_by_field
 from .._engine import (
     Items,
+    Lineage,
     Position,
     PositionLog,
     Replay,
@@ -23,9 +24,12 @@ from .._engine import (
     input_index,
     position,
     stage_dataclass,
+    take_again,
 )
 from .._errors import CheckpointError, show
+from .._waiting import block_on
 from .messages import log_once
+from .pack_pieces import Piece, PieceLineage
 from .resuming import HeldInputs, check_caught_up
 
 if TYPE_CHECKING:
@@ -52,7 +56,7 @@ class _Pack(Stage):
 
     @property
     def traits(self) -> StageTraits:
-        return StageTraits(sifts=True)
+        return StageTraits(sifts=True, flushes=True)
 
 
 class PackInOrder(_Pack):
@@ -76,6 +80,9 @@ class PackInOrder(_Pack):
             context.first,
             _RowBuilder(context, self),
         )
+        if context.is_tracked:
+            yield from self._pack_tracked(context, source, rows)
+            return
         unread, used = source.first, context.saved.get("used", 0)
         log = PositionLog(given, (unread, used))  # the input that a row starts in, and where in it
         segments: list[_Arrays] = []
@@ -116,6 +123,55 @@ class PackInOrder(_Pack):
         if segments:
             yield emit()
 
+    def _pack_tracked(self, context: StageContext, source: StageInput, rows: _RowBuilder) -> Items:
+        """The same where the order varies, so that a resume may owe any pieces of some items."""
+        lineage, first = PieceLineage(context, source), source.first
+        if (items := block_on(take_again(context, source, len(lineage.sizes)))) is None:
+            return
+        again = {n: context.call(rows.columns_of, item, n) for n, item in enumerate(items, first)}
+        for index, columns in again.items():
+            if len(columns[0]) != lineage.sizes[index]:
+                changed = CheckpointError("the item had another length when the state was saved")
+                raise context.blame(changed, index, items[index - first])
+        for row in lineage.pinned_rows:
+            yield rows.join([[column[a:b] for column in again[index]] for index, a, b in row])
+
+        def pieces_to_pack() -> Iterator[tuple[Piece, _Arrays]]:
+            yield from ((piece, again[piece[0]]) for piece in lineage.left_over)
+            for index, item in enumerate(source, source.count):
+                columns = context.call(rows.columns_of, item, index)
+                if size := len(columns[0]):
+                    lineage.sizes[index] = size
+                    yield (index, 0, size), columns
+                else:
+                    lineage.drop(index)
+
+        pieces: list[Piece] = []
+        segments: list[_Arrays] = []
+        room = self.row_length
+
+        def emit() -> Any:
+            nonlocal pieces, segments, room
+            lineage.add(pieces)
+            row, pieces, segments, room = rows.join(segments), [], [], self.row_length
+            return row
+
+        try:
+            for (index, start, stop), columns in pieces_to_pack():
+                while size := min(stop - start, room):
+                    pieces.append((index, start, start + size))
+                    segments.append([column[start : start + size] for column in columns])
+                    start, room = start + size, room - size
+                    if not room:
+                        yield emit()
+        except Exception as error:
+            if segments:
+                context.flush_for(error)
+                yield emit()
+            raise
+        if segments:
+            yield emit()
+
 
 @stage_dataclass
 class PackWhole(_Pack):
@@ -146,6 +202,7 @@ class PackWhole(_Pack):
         owed = [unread - age for age in context.saved.get("ages", ())]
         replay = Replay(unread, frozenset(owed))
         source, rows = context.input(replay=replay), _RowBuilder(context, self)
+        unread = max(unread, source.first)
         history = HeldInputs(context.first, unread, owed)
 
         def locate(index: int) -> Position:
@@ -154,7 +211,13 @@ class PackWhole(_Pack):
             return position(index, oldest, unread=unread, ages=[unread - each for each in held])
 
         context.locate = locate
-        window = _WaitingItems(self.window, self._read(context, source, replay, rows), unread)
+        if (lineage := Lineage.of(context, source)) is not None:
+            if (pinned := block_on(lineage.read_pinned())) is None:
+                return
+            for items in pinned:
+                yield rows.join([self._columns(context, rows, item, unread) for item in items])
+        arriving = self._read(context, source, replay, rows, lineage)
+        window = _WaitingItems(self.window, arriving, unread)
         window.fill()
         if window.failure is not None and not replay.owed <= window.held.keys():
             raise window.failure  # rows of what it has so far would not be those of the saved run
@@ -167,22 +230,36 @@ class PackWhole(_Pack):
                 taken.append(best)
             if window.failure is not None:  # the items before a failing one are delivered first
                 context.flush_for(window.failure)
-            history.add(window.unread, window.arrivals(), [index for index, _ in taken])
+            arrivals, indices = window.arrivals(), [index for index, _ in taken]
+            if lineage is None:
+                history.add(window.unread, arrivals, indices)
+            else:
+                lineage.add(indices)
             yield rows.join([columns for _, columns in taken])
             window.fill()
         if window.failure is not None:
             raise window.failure
 
     def _read(
-        self, context: StageContext, source: StageInput, replay: Replay, rows: _RowBuilder
+        self,
+        context: StageContext,
+        source: StageInput,
+        replay: Replay,
+        rows: _RowBuilder,
+        lineage: Lineage | None,
     ) -> Iterator[tuple[int, _Arrays]]:
-        for index, item in enumerate(source, source.first):
+        for index, item in enumerate(source, source.count):
             if not replay.spares(index):
-                columns = context.call(rows.columns_of, item, index)
-                if len(columns[0]) > self.row_length:
-                    columns = self._shortened(context, columns, item, index)
+                columns = self._columns(context, rows, item, index)
+                if lineage is not None and not len(columns[0]):
+                    lineage.drop((index,))
                 yield index, columns
         check_caught_up(context, source, replay.end)
+
+    def _columns(self, context: StageContext, rows: _RowBuilder, item: Any, index: int) -> _Arrays:
+        columns: _Arrays = context.call(rows.columns_of, item, index)
+        is_too_long = len(columns[0]) > self.row_length
+        return self._shortened(context, columns, item, index) if is_too_long else columns
 
     def _shortened(self, context: StageContext, columns: _Arrays, item: Any, index: int) -> _Arrays:
         problem = f"an item of length {len(columns[0])} does not fit a row of {self.row_length}"

@@ -12,11 +12,14 @@ from typing import Any
 
 from .._engine import (
     Chunks,
+    InFlightBound,
     Items,
+    Order,
     Placement,
     Position,
     Stage,
     StageContext,
+    StageInput,
     StageTraits,
     position,
     stage_dataclass,
@@ -61,6 +64,8 @@ class Repeat(Stage):
         return None if length is None else length * self.epochs
 
     def length_from(self, saved: Position) -> float | None:
+        if "turns" in saved:  # the order varies, so several passes may have been under way
+            return self.length
         whole, left = self.inputs[0].length, self.inputs[0].left_after(saved["inputs"][0])
         if self.epochs is None or whole is None or left is None or whole == math.inf:
             return self.length
@@ -68,7 +73,7 @@ class Repeat(Stage):
 
     @property
     def traits(self) -> StageTraits:
-        return StageTraits(Placement.ANYWHERE)
+        return StageTraits(Placement.ANYWHERE, rereads=False)
 
     def for_part(self, inputs: tuple[Stage, ...]) -> Stage:
         return replace(self, inputs=inputs, recuts=True)
@@ -86,18 +91,24 @@ class Repeat(Stage):
 
     async def start(self, context: StageContext) -> Chunks:
         epochs = _ENDLESS if self.epochs is None else self.epochs
-        passes, emptied = SuccessiveInputs(context), context.saved.get("emptied", 0)
-        if self.epochs is None:
-            passes.restart_if_unread()  # to see again whether its source gives anything
-        for turn in range(passes.first, epochs):
-            sifted = context.sifted() if self.epochs is None else 0
-            passes.details = {"emptied": emptied} if emptied else {}
+
+        def open_pass(turn: int, saved: Position | None) -> StageInput:
             epoch, cut_epoch = context.config.epoch * epochs + turn, context.config.cut_epoch
             cut_epoch = cut_epoch * epochs + turn if self.recuts else cut_epoch
-            source = passes.open(turn, 0, epoch=epoch, cut_epoch=cut_epoch)
-            async for chunk in source:
-                yield chunk
-            passes.close(source)
+            return context.input_at(saved, epoch=epoch, cut_epoch=cut_epoch)
+
+        passes, emptied = SuccessiveInputs(context, open_pass), context.saved.get("emptied", 0)
+        if self.epochs is None:
+            passes.restart_if_unread()  # to see again whether its source gives anything
+        if (pinned := await passes.read_pinned()) is None:
+            return
+        yield pinned
+        for turn in passes.turns(epochs):
+            sifted = context.sifted() if self.epochs is None else 0
+            passes.details = {"emptied": emptied} if emptied else {}
+            async for chunk in (source := passes.open(turn)):
+                yield passes.pass_on(turn, chunk)
+            passes.close(turn, source)
             if context.is_draining():
                 return
             if source.count or self.epochs is not None:
@@ -136,6 +147,13 @@ class Cache(Stage):
     def announce_epoch(self, epoch: int) -> int:
         return 0
 
+    @property
+    def why_unsaveable(self) -> str | None:
+        for stage in self.inputs[0].walk():
+            if stage.traits.order is Order.TIMING:
+                return f"keeps the items of stage {stage.name!r}, whose order depends on timing"
+        return None
+
     async def start(self, context: StageContext) -> Chunks:
         context.locate = position
         if (entropy := context.config.own_entropy.get(self)) is None:
@@ -145,18 +163,25 @@ class Cache(Stage):
         if (items := self._complete.get(entropy)) is None:
             yield self._fill(context, entropy)
         else:
+            if context.is_tracked:
+                context.one_to_one()
             yield takewhile(lambda _: not context.is_draining(), islice(items, context.first, None))
 
     def _fill(self, context: StageContext, entropy: int) -> Items:
-        source = context.input_at(None, epoch=0, cut_epoch=0, entropy=entropy, nesting=())
+        source = context.input_at(
+            None, epoch=0, cut_epoch=0, entropy=entropy, nesting=(), logs_flushes=False
+        )
 
         def locate(index: int) -> Position:
             source.mark(source.count)  # only so that it forgets: a refill starts from nothing
             return position(index)
 
+        context.one_to_one(source)
         context.locate = locate
         items = []
         for item in source:
+            if context.is_advancing() and not context.is_unordered:
+                return  # a flush may have moved this item from where a refill will find it
             items.append(item)
             if len(items) > context.first:
                 yield item
@@ -181,8 +206,11 @@ class Prefetch(Stage):
     def traits(self) -> StageTraits:
         return StageTraits(Placement.ANYWHERE, one_to_one=True, kept_ready=self.size)
 
+    def within(self, bound: InFlightBound) -> InFlightBound:
+        return bound
+
     async def start(self, context: StageContext) -> Chunks:
         source = context.input_at(context.saved or None, replay=context.replay)
-        context.locate = source.mark
+        context.forward(source)
         async for chunk in source:
             yield chunk

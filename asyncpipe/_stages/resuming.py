@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import json
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 from .._engine import (
@@ -12,19 +13,13 @@ from .._engine import (
     PositionLog,
     StageContext,
     StageInput,
+    StreamLineage,
     position,
+    too_short,
 )
-from .._errors import CheckpointError
 
 _LONG_WAY = 4096  # inputs since the oldest undelivered output, from which their notes matter
 _BYTES_PER_INPUT = 8  # the most that positions may take in place of such notes, which take more
-
-
-def too_short(context: StageContext, found: int, needed: int) -> CheckpointError:
-    """Make the error for an input that no longer reaches the place of a saved state."""
-    return CheckpointError(
-        f"stage {context.name!r} got {found} items, but had {needed} when the state was saved"
-    )
 
 
 def check_caught_up(context: StageContext, source: StageInput, needed: int) -> None:
@@ -57,24 +52,59 @@ class HeldInputs:
 
 
 class SuccessiveInputs:
-    """Opens inputs one after another for a stage that passes their items on, and locates it."""
+    """Opens inputs one after another for a stage that passes their items on, and locates it.
 
-    def __init__(self, context: StageContext) -> None:
-        self.first: int = context.saved.get("turn", 0)
+    Each input has a turn, and `open_turn(turn, saved)` opens it.
+    """
+
+    def __init__(
+        self, context: StageContext, open_turn: Callable[[int, Position | None], StageInput]
+    ) -> None:
         self.details: dict[str, Any] = {}  # for the positions in the next turn
         self._context = context
+        self._open_turn = open_turn
         self._index = context.first
-        self._saved: Position | None = context.saved["inputs"][0] if context.saved else None
         self._log: PositionLog[tuple[StageInput, dict[str, Any]]] | None = None
+        saved, turn = context.saved, context.saved.get("turn", 0)
+        self._saved = dict(
+            zip(saved.get("turns", [turn]), saved.get("inputs", [None]), strict=True)
+        )
+        self._first_fresh = turn if "turns" in saved else turn + 1
+        self._lineage: _TurnsLineage | None = None
+        if context.is_tracked:
+            context.tracker = self._lineage = _TurnsLineage(context, self._saved, self._first_fresh)
 
     def restart_if_unread(self) -> None:
-        """If the saved turn had given nothing yet, take it from its start."""
-        if self._saved is not None and not self._saved["index"]:
-            self._saved = None
+        """If a saved turn had given nothing yet, take it from its start."""
+        for turn, saved in self._saved.items():
+            if saved is not None and not (
+                saved["index"] or self._context.saved.get("pinned_outputs")
+            ):
+                self._saved[turn] = None
 
-    def open(self, turn: int, number: int, **changes: Any) -> StageInput:
-        context = self._context
-        source = context.input_at(self._saved if turn == self.first else None, number, **changes)
+    async def read_pinned(self) -> list[Any] | None:
+        """Return the items that must come first, or `None` if the stage must end."""
+
+        async def reopen(turn: int) -> StageInput:
+            return self._open_turn(turn, self._saved[turn])
+
+        return [] if self._lineage is None else await self._lineage.reopen_pinned(reopen)
+
+    def turns(self, count: int) -> Iterator[int]:
+        """Iterate over those of `count` turns that have anything left to give."""
+        return chain(
+            (turn for turn in self._saved if turn < count), range(self._first_fresh, count)
+        )
+
+    def open(self, turn: int) -> StageInput:
+        context, lineage = self._context, self._lineage
+        if lineage is not None:
+            source = lineage.reopened.pop(turn, None) or self._open_turn(
+                turn, self._saved.get(turn)
+            )
+            lineage.begin(turn, source)
+            return source
+        source = self._open_turn(turn, self._saved.get(turn))
         note = source, {"turn": turn, **self.details}
         if self._log is None:
             self._log = PositionLog(self._index, note)
@@ -82,14 +112,39 @@ class SuccessiveInputs:
         self._log.add(self._index, note)
         return source
 
-    def close(self, source: StageInput) -> None:
+    def pass_on(self, turn: int, chunk: Iterator[Any]) -> Iterator[Any]:
+        return chunk if self._lineage is None else self._lineage.pass_on(turn, chunk)
+
+    def close(self, turn: int, source: StageInput) -> None:
         self._index += source.count - source.first
         source.close()
+        if self._lineage is not None and not self._context.is_draining():
+            self._lineage.end(turn)
 
     def _locate(self, index: int) -> Position:
         assert self._log is not None
         since, (source, details) = self._log.at(index)
         return position(index, source.mark(source.first + since), **details)
+
+
+class _TurnsLineage(StreamLineage):
+    """Its position has every turn with unfinished items, and the first turn that has not begun."""
+
+    def __init__(
+        self, context: StageContext, saved: dict[int, Position | None], fresh: int
+    ) -> None:
+        super().__init__(context, saved)
+        self._fresh = fresh
+
+    def save(self, pinned: Sequence[int]) -> Position:
+        turns = self.kept()
+        inputs, details = self.save_streams(turns, pinned)
+        fresh = max([self._fresh, *(turn + 1 for turn in turns)])
+        return position(self.finished, *inputs, turns=turns, turn=fresh, **details)
+
+    def forget(self, key: int) -> None:
+        self._fresh = max(self._fresh, key + 1)
+        super().forget(key)
 
 
 class SparsePositions:

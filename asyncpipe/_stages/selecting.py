@@ -6,8 +6,10 @@ import hashlib
 import logging
 import math
 import operator
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from inspect import isawaitable
 from itertools import accumulate, islice, pairwise
 from types import CoroutineType
@@ -16,10 +18,12 @@ from typing import Any, NoReturn
 from .._engine import (
     NO_CALL,
     Chunks,
+    InFlightBound,
     Items,
+    Lineage,
+    OneToOne,
     Placement,
     Position,
-    PositionLog,
     Stage,
     StageContext,
     StageInput,
@@ -57,7 +61,10 @@ class Filter(Stage):
 
     @property
     def traits(self) -> StageTraits:
-        return StageTraits(sifts=True)
+        return StageTraits(sifts=True, rereads=False)
+
+    def within(self, bound: InFlightBound) -> InFlightBound:
+        return bound
 
     def start(self, context: StageContext) -> Items:
         yield from _keep_if(context, context.input(), self.fn, lambda _: True)
@@ -70,9 +77,9 @@ def _keep_if(
     for_failure: Callable[[Failure], Any],
 ) -> Items:
     """Keep the items that `fn` says yes to. `for_failure` decides on a `Failure`."""
-    log = PositionLog(kept := context.first, source.first)
+    log, kept = context.position_log(source.first), context.first
     sparse = SparsePositions(lambda index: (sum(log.at(index)), {}), source, lambda: kept)
-    context.locate = sparse.locate
+    context.locate, lineage = sparse.locate, Lineage.of(context, source)
     slot = context.call_slot(source)
     for index, item in enumerate(source, source.first):
         slot.item = item
@@ -87,9 +94,15 @@ def _keep_if(
             slot.item = NO_CALL
         if keep:
             kept += 1
+            if lineage is not None:
+                lineage.add((index,))
             yield item
         else:
             log.add(kept, index + 1)
+            if lineage is not None:
+                if (needed := lineage.why_needed(index)) is not None:
+                    raise context.blame(needed, index, item)
+                lineage.drop((index,))
 
 
 @stage_dataclass
@@ -123,7 +136,10 @@ class TakeOrSkip(Stage):
 
     @property
     def traits(self) -> StageTraits:
-        return StageTraits(Placement.ANYWHERE)
+        return StageTraits(Placement.ANYWHERE, rereads=False)
+
+    def within(self, bound: InFlightBound) -> InFlightBound:
+        return bound if not self.part.start else super().within(bound)
 
     def as_sequence(self) -> Stage | None:
         return rearranged(self.inputs[0], self.part)
@@ -144,10 +160,16 @@ class TakeOrSkip(Stage):
         context.locate = lambda index: position(
             index, source.mark(min(index + start, source.count))
         )
+        if context.is_tracked:
+            context.tracker = OneToOne(context, [source], start, counts=False)
         async for chunk in source:
+            if context.is_tracked and (first := source.count) < start:
+                deque(islice(chunk, start - first), 0)
+                context.defer(partial(source.finish, range(first, source.count)))
             wanted = None if stop is None else stop - source.count
             yield islice(chunk, max(0, start - source.count), wanted)
             if source.count == stop:
+                context.stop_short()
                 return
 
 

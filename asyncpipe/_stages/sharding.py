@@ -13,9 +13,9 @@ from typing import Any, Protocol, runtime_checkable
 from .._engine import (
     Chunks,
     Items,
+    Lineage,
     Order,
     Position,
-    PositionLog,
     RankShare,
     Reread,
     Stage,
@@ -97,6 +97,9 @@ class Shard(Stage):
             return position(index, source.mark(min(wanted, source.count)), **base)
 
         context.locate = locate
+        if (lineage := Lineage.of(context, source)) is not None:
+            yield from self._track(context, source, lineage)
+            return
         items = iter(source)
         deque(islice(items, max(0, start - source.first)), 0)
         last: list[Any] = []
@@ -107,7 +110,7 @@ class Shard(Stage):
                 is_whole = len(list(islice(items, count - own - 1))) == count - own - 1
                 has_own = is_whole or remainder != "drop"
             if not has_own:
-                if is_new and group and remainder == "pad":
+                if is_new and group and remainder == "pad" and not context.is_advancing():
                     yield last[0] if last else group[own % len(group)]
                 return
             last = group[own:]
@@ -116,6 +119,26 @@ class Shard(Stage):
                 yield last[0]
             if not reads_group:
                 deque(islice(items, count - own - 1), 0)
+
+    def _track(self, context: StageContext, source: StageInput, lineage: Lineage) -> Items:
+        """The same after an `ack`, which never resumes. Other ranks' items count as dropped."""
+        count, own, remainder = self.share.count, self.share.index, self.share.remainder
+        group: list[Any] = []
+        last: list[Any] = []
+        for index, item in enumerate(source):
+            group = [*group, item] if index % count else [item]
+            if index % count != own:
+                lineage.drop((index,))
+            if len(group) == (count if remainder == "drop" else own + 1):
+                lineage.add((index - index % count + own,))
+                yield from (last := [group[own]])
+        if len(group) in (0, count):
+            return
+        if remainder == "drop" and len(group) > own and context.has_all_input():
+            lineage.drop((source.count - len(group) + own,))
+        elif remainder == "pad" and len(group) <= own and not context.is_advancing():
+            lineage.add(())
+            yield last[0] if last else group[own % len(group)]
 
 
 def sharded(stage: Stage, count: int, index: int, remainder: str) -> Stage:
@@ -184,11 +207,14 @@ class ShardInParts(Stage):
 
     @property
     def traits(self) -> StageTraits:
-        return StageTraits(parts=self.numbers)
+        return StageTraits(parts=self.numbers, flushes=True, rereads=False)
 
     @property
     def rank_share(self) -> RankShare:
         return RankShare(self.index, is_even=False)
+
+    def after_flush(self, saved: Position) -> Position:
+        return {"entropy": saved["entropy"]} if saved else {}
 
     async def start(self, context: StageContext) -> Chunks:
         # A part keeps the entropy of the run that began it.
@@ -199,7 +225,7 @@ class ShardInParts(Stage):
         live = deque(range(len(sources)))
         live.rotate(-context.saved.get("turn", 0))
         counts, given = [source.first for source in sources], context.first
-        log = PositionLog(given, (tuple(live), counts))
+        log = context.position_log((tuple(live), counts))
 
         def locate(index: int) -> Position:
             since, (live, counts) = log.at(index)
@@ -208,7 +234,15 @@ class ShardInParts(Stage):
             return position(index, *marks, turn=live[since % len(live)], entropy=entropy)
 
         context.locate = locate
+        details = {"turn": 0, "entropy": entropy}
+        if (lineage := Lineage.of(context, *sources, details=details)) is not None:
+            if (pinned := await lineage.read_pinned()) is None:
+                return
+            yield [item for (item,) in pinned]
+            counts = [source.count for source in sources]
         iterators = [iter(source) for source in sources]
+        if lineage is not None:
+            iterators = [lineage.pass_on(number, each) for number, each in enumerate(iterators)]
         while live:
             log.add(given, (tuple(live), counts))
             yield map(next, cycle([iterators[number] for number in live]))  # until one ends

@@ -9,6 +9,7 @@ from typing import Any
 
 from .._engine import (
     Items,
+    Lineage,
     Order,
     Position,
     Replay,
@@ -23,6 +24,7 @@ from .._engine import (
     position,
     stage_dataclass,
 )
+from .._waiting import block_on
 from .resuming import check_caught_up
 
 _HOLE = object()  # an empty slot among items, which may be None; among indices it is None
@@ -47,7 +49,7 @@ class Shuffle(Stage):
 
     @property
     def traits(self) -> StageTraits:
-        return StageTraits(order=Order.by_seeds(self.seed), seeds=(self.seed,))
+        return StageTraits(order=Order.by_seeds(self.seed), seeds=(self.seed,), flushes=True)
 
     def reread_until(self, saved: Position, outputs: int) -> int:
         if outputs <= saved["index"] + len(saved.get("queued", ())):
@@ -70,12 +72,24 @@ class Shuffle(Stage):
             index + len(again), [at for at, each in enumerate(again, index) if each in gone]
         )
 
+    def after_flush(self, saved: Position) -> Position:
+        return {"shift": saved.get("shift", 0)}
+
     def start(self, context: StageContext) -> Items:
         saved, key = context.saved, context.key(self.seed)
         held, queued = list(saved.get("held", ())), deque(saved.get("queued", ()))
         owed = {index: slot for slot, index in enumerate([*held, *queued]) if index is not None}
-        unread, first = _unread(saved), context.first + len(queued)
+        unread, first = _unread({**saved, "index": context.first}), context.first + len(queued)
         source = context.input(replay=Replay(unread, frozenset(owed)))
+
+        if (lineage := Lineage.of(context, source)) is not None:
+            if (pinned := block_on(lineage.read_pinned())) is not None:
+                yield from (item for (item,) in pinned)
+                numbered = enumerate(source, source.count)
+                for index, item in self._shuffled(context, [], numbered, key, first):
+                    lineage.add((index,))
+                    yield item
+            return
 
         items, slots = iter(source), [_HOLE] * (len(held) + len(queued))
         for index, item in enumerate(islice(items, unread - source.first), source.first):
@@ -92,6 +106,11 @@ class Shuffle(Stage):
         waiting, slots = deque(slots[len(held) :]), slots[: len(held)]
         context.locate = positions.locate
         yield from _popped(waiting)
+        yield from self._shuffled(context, slots, items, key, first)
+
+    def _shuffled(
+        self, context: StageContext, slots: list[Any], items: Iterator[Any], key: int, first: int
+    ) -> Items:
         try:
             yield from _slide(slots, _HOLE, items, self.size, key, first)
         except Exception as error:  # the items before a failing one are delivered first

@@ -33,9 +33,9 @@ from .._engine import (
     StageTraits,
     position,
     stage_dataclass,
+    too_short,
 )
 from .._queues import Queue
-from .resuming import too_short
 from .sequences import IN_MEMORY, SequenceSource, set_epoch_of
 from .sharding import refuse_to_shard
 
@@ -106,6 +106,17 @@ class _StreamSource(Stage):
     def announce_epoch(self, epoch: int) -> int:
         return set_epoch_of(self.data, epoch)
 
+    def _warn_of_unused_state(self, context: StageContext) -> None:
+        if context.first and callable(getattr(self.data, "load_state_dict", None)):
+            logger.warning(
+                "stage %r resumes by reading its first %d items again, and never calls the "
+                "load_state_dict of its %s. Do not call that yourself either, or items are skipped "
+                "twice. For a source with a place of its own, use asyncpipe.paginate",
+                context.name,
+                context.first,
+                type(self.data).__name__,
+            )
+
     def _claim(self, is_one_shot: bool) -> None:
         """Refuse a second pass over an iterator, which would be empty without a word."""
         if is_one_shot:
@@ -132,6 +143,7 @@ class IterableSource(_StreamSource):
 
     def start(self, context: StageContext) -> Items:
         context.locate = position
+        self._warn_of_unused_state(context)
         try:
             self._claim(isinstance(self.data, Iterator))
         except RuntimeError as error:
@@ -176,8 +188,14 @@ class AsyncIterableSource(_StreamSource):
         order = Order.TIMING if is_queue else Order.FIXED
         return StageTraits(Placement.IN_TASK, order, workers=1, may_idle=is_queue)
 
+    @property
+    def why_unsaveable(self) -> str | None:
+        is_queue = isinstance(self.data, Queue)
+        return "depends on timing: a queue never gives the same items again" if is_queue else None
+
     async def start(self, context: StageContext) -> Chunks:
         context.locate = position
+        self._warn_of_unused_state(context)
         index, items = 0, None
         try:
             self._claim(isinstance(self.data, AsyncIterator) and not isinstance(self.data, Queue))
@@ -214,7 +232,9 @@ class FunctionSource(_StreamSource):
     @property
     def traits(self) -> StageTraits:
         return StageTraits(
-            Placement.ANYWHERE if is_async(self.data) else Placement.IN_THREAD, is_source=False
+            Placement.ANYWHERE if is_async(self.data) else Placement.IN_THREAD,
+            is_source=False,
+            forwards=True,
         )
 
     async def start(self, context: StageContext) -> Chunks:
@@ -227,7 +247,7 @@ class FunctionSource(_StreamSource):
             raise context.blame(error, 0)  # noqa: B904
         is_spent = self._looks_spent(made)
         inner = nest(context, stage, 0, context.saved or None, 0)
-        context.locate = inner.mark
+        context.forward(inner)
         async for chunk in inner:
             yield chunk
         if inner.count:

@@ -130,7 +130,7 @@ async def test_any_source_ends_and_the_state_stays_where_the_call_was(tmp_path, 
     async with pipe.open(state=run.state_dict()) as run:
         got += [await anext(run) for _ in range(7)]
     assert got == await anyio.to_thread.run_sync(lambda: read(pipe.take(14), epoch=0))
-    assert not caplog.records
+    assert all("advance=True" in record.message for record in caplog.records)
 
 
 @pytest.mark.parametrize("number", range(12))

@@ -239,10 +239,10 @@ def test_states_that_do_not_fit_are_refused_when_they_are_loaded():
             loaded(pipe, bad)
 
 
-def test_a_pipeline_that_depends_on_timing_saves_its_epoch_alone(caplog):
-    pipe = source(range(6)).map(int, ordered=False)
+def test_a_pipeline_that_cannot_be_saved_saves_its_epoch_alone(caplog):
+    pipe = source(range(6), ack=list)
     loader = loaded(pipe, saved_after(pipe, 2, epoch=3))
-    assert "epoch 3 starts from its beginning: stage 'int'" in caplog.text
+    assert "epoch 3 starts from its beginning: stage 'ack'" in caplog.text
     assert (loader.epoch, sorted(loader)) == (3, list(range(6)))
     assert loaded(pipe, loader.state_dict()).epoch == 4
 

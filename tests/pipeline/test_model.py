@@ -1,10 +1,12 @@
 """Random pipelines give what the model does, at any concurrency and across any resume."""
 
 import json
+import random
 
 import anyio.lowlevel
 import pytest
 
+from . import conservation
 from .model import LATER_SEEDS, case_for
 
 
@@ -64,3 +66,26 @@ async def test_output_is_the_models(first):
 async def test_a_run_saved_at_every_step_resumes_exactly_and_again(first):
     for seed in range(first, first + 10):
         await check_resume(seed)
+
+
+@pytest.mark.parametrize("seed", range(12))
+async def test_where_the_order_varies_each_item_comes_once_from_every_step(seed):
+    rng = random.Random(seed)
+    drawn = conservation.draw(rng, varies=True)
+    await conservation.check_resumes(rng, drawn, drains=False, every_step=True)
+
+
+@pytest.mark.parametrize("varies", [True, False])
+@pytest.mark.parametrize("seed", range(100, 112))
+async def test_each_item_comes_once_from_every_step_of_an_advancing_drain(seed, varies):
+    rng = random.Random(seed)
+    drawn = conservation.draw(rng, varies=varies)
+    await conservation.check_resumes(rng, drawn, drains=True, every_step=True)
+
+
+@pytest.mark.parametrize("varies", [True, False])
+@pytest.mark.parametrize("seed", range(200, 204))
+async def test_no_item_is_acked_before_it_is_done_with_and_every_item_is_afterwards(seed, varies):
+    rng = random.Random(seed)
+    for _ in range(8):
+        await conservation.check_acks(rng, varies=varies)

@@ -115,13 +115,11 @@ async def test_an_item_held_for_long_does_not_spoil_the_state(hold, monkeypatch)
 @pytest.mark.parametrize(
     ("pipe", "name"),
     [
-        (source(range(9)).map(str, ordered=False), "str"),
-        (source(range(9)).batch(2, max_wait=1), "batch"),
-        (merge([source(range(9))]), "merge"),
+        (merge([source(FIFOQueue(1))]), "source"),
         (source(FIFOQueue(1)), "source"),
     ],
 )
-async def test_a_run_that_depends_on_timing_cannot_be_saved(pipe, name):
+async def test_a_run_that_reads_a_queue_cannot_be_saved(pipe, name):
     async with pipe.open() as run:
         with pytest.raises(CheckpointError, match=f"'{name}' depends on timing"):
             run.state_dict()
