@@ -8,12 +8,19 @@ nox.options.reuse_venv = "yes"
 
 PROJECT = nox.project.load_toml("pyproject.toml")
 LIGHT_EXTRAS = ["http", "images", "parquet", "progress", "tfrecord", "zstd"]
+TEST_RUNNER = ["pytest", "pytest-asyncio", "pytest-timeout", "trio", "uvloop"]
 ALL_EXTRAS = [*LIGHT_EXTRAS, "dask", "hf", "s3"]
 
 
 def install(session, extras, *groups):
     requirements = nox.project.dependency_groups(PROJECT, *groups)
     session.install("-e", f".[{','.join(extras)}]", *requirements)
+
+
+def lowest_pins(extras):
+    project = PROJECT["project"]
+    needed = [each for name in extras for each in project["optional-dependencies"][name]]
+    return [each.partition(",")[0].replace(">=", "==") for each in project["dependencies"] + needed]
 
 
 @nox.session
@@ -49,11 +56,34 @@ def docs(session):
 @nox.session
 def lowest(session):
     """The light suite on the lowest version that each dependency is declared with."""
-    project = PROJECT["project"]
-    extras = [each for name in LIGHT_EXTRAS for each in project["optional-dependencies"][name]]
-    pins = [each.partition(",")[0].replace(">=", "==") for each in project["dependencies"] + extras]
-    session.install("-e", ".", *pins, *nox.project.dependency_groups(PROJECT, "test"))
+    session.install(
+        "-e", ".", *lowest_pins(LIGHT_EXTRAS), *nox.project.dependency_groups(PROJECT, "test")
+    )
     session.run("pytest", *session.posargs)
+
+
+@nox.session
+def lowest_stores(session):
+    """The faults of every kind of store, on the lowest versions of their clients."""
+    # Azure has no extra. This is the adlfs of the same summer as the lowest fsspec.
+    tools = ["adlfs==2024.7.0", "trustme", *TEST_RUNNER]
+    session.install("-e", ".", *lowest_pins(["gcs", "hf", "http", "parquet", "s3"]), *tools)
+    session.run("pytest", "tests/interop/test_stores.py", "tests/interop/test_hub.py")
+
+
+@nox.session(venv_backend="none")
+def free_threaded(session):
+    """The light suite on free-threaded 3.14 with the GIL off. It needs micromamba."""
+    prefix = session.cache_dir / "free-threaded"
+    python = str(prefix / "bin" / "python")
+    if not prefix.exists():
+        packages = ["python-freethreading=3.14", "pip", "zstandard"]
+        session.run("micromamba", "create", "-y", "-p", str(prefix), "-c", "conda-forge", *packages)
+    # The two libraries that only speed images up have no builds for this Python.
+    extras = ",".join(name for name in LIGHT_EXTRAS if name != "images")
+    tests = nox.project.dependency_groups(PROJECT, "test")
+    session.run(python, "-m", "pip", "install", "-e", f".[{extras}]", "pillow", *tests)
+    session.run(python, "-m", "pytest", *session.posargs, env={"PYTHON_GIL": "0"})
 
 
 @nox.session

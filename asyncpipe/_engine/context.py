@@ -116,7 +116,8 @@ class StagePass:
 
     def start(self) -> StageOutput:
         node, made = self._scope.node, None
-        if node.traits.flushes and not self.is_unordered and self.config.logs_flushes:
+        flushes = node.traits.flushes and not node.traits.drops_remainder
+        if flushes and not self.is_unordered and self.config.logs_flushes:
             made = self._start_flushing()
         self.output.begin(made or node.stage.start(self), self._on_loop)
         return self.output
@@ -394,7 +395,7 @@ class StagePass:
             changes["is_drained"] = False
         if saved and "unfinished" in saved and not node.is_unordered:
             node = node.behind(Redelivery(()))
-            node.is_tracked = node.is_unordered = True
+            node.is_tracked = node.is_unordered = node.redelivers = True
         elif not node.stage.depth % _LONGEST_ROW and type(own.stage) is not _RowBreak:
             node = node.behind(_RowBreak(()))
         config = self.config._replace(**changes) if changes else self.config

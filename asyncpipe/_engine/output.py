@@ -231,9 +231,11 @@ class StageOutput:
 
     def _is_catching_up(self) -> bool:
         """Whether it has resumed, and may still be reading again what it had read before."""
-        node = self.scope.node
+        node, saved = self.scope.node, self._saved
+        if saved and node.redelivers:  # which gives outputs on its way
+            return not any(each.count >= saved["end"] for each in self.upstream.copy())
         rereads = node.traits.rereads and not (node.traits.one_to_one or node.traits.workers)
-        is_replayed = self._saved is not None and not self.is_unordered
+        is_replayed = saved is not None and not self.is_unordered
         return is_replayed and rereads and bool(node.inputs) and not self.made_so_far()
 
     def at_drain(self, callback: Callable[[], None]) -> None:

@@ -72,6 +72,7 @@ class StageNode:
     errors = retries = 0
     is_tracked = False  # it, or a stage before it, needs to hear which items are finished with
     is_unordered = False  # and that gives its positions too, as no resume could replay it
+    redelivers = False  # it resumes a `ReplayEdge`
     is_buffered = False  # whether a queue follows it, rather than a stage in the same thread
     worked = 0.0  # seconds in its generator and in those fused before it
     offloaded = 0.0  # seconds moved here from the stage whose workers did its part

@@ -79,6 +79,7 @@ class StageTraits(NamedTuple):
     workers: int = 0  # calls at once, if it has workers
     may_idle: bool = False  # a source whose items come when they come, so a long wait is no news
     flushes: bool = False  # the end of an input changes its outputs, as by a short batch
+    drops_remainder: bool = False  # but it gives nothing of what it holds then
     rereads: bool = True  # a resume needs inputs again of which it has delivered something
     forwards: bool = False  # it passes its input's items on, and takes none before it is asked to
     tracks: bool = False  # it needs to hear which of its outputs are finished with

@@ -76,7 +76,9 @@ class Batch(Stage):
     def traits(self) -> StageTraits:
         runs = Placement.IN_THREAD if self._collate_may_block() else Placement.ANYWHERE
         order = Order.FIXED if self.max_wait is None else Order.TIMING
-        return StageTraits(runs, order, flushes=True, rereads=False)
+        return StageTraits(
+            runs, order, flushes=True, drops_remainder=self.drop_remainder, rereads=False
+        )
 
     def within(self, bound: InFlightBound) -> InFlightBound:
         waits_for = (self.size - 1) * bound.per_output if self.max_wait is None else 0
@@ -278,7 +280,7 @@ class Bucket(Stage):
 
     @property
     def traits(self) -> StageTraits:
-        return StageTraits(sifts=True, flushes=True)
+        return StageTraits(sifts=True, flushes=True, drops_remainder=self.drop_remainder)
 
     def reread_until(self, saved: Position, outputs: int) -> int | None:
         return max(saved["since"]) if outputs == saved["index"] else None

@@ -11,6 +11,7 @@ from typing import Any
 
 from .._engine import (
     Items,
+    Lineage,
     Order,
     Position,
     Stage,
@@ -18,12 +19,11 @@ from .._engine import (
     StageTraits,
     draws,
     position,
-    too_short,
-    Lineage,
     stage_dataclass,
+    too_short,
 )
-from .combining import RESOLUTION, draw_bounds, total_length
 from .._waiting import block_on
+from .combining import RESOLUTION, draw_bounds, total_length
 
 _ENDED = object()
 _FIRST_MARK = ord("a")  # in a plan, the first input is "a", the second "b", and so on

@@ -83,6 +83,13 @@ async def test_each_item_comes_once_from_every_step_of_an_advancing_drain(seed, 
     await conservation.check_resumes(rng, drawn, drains=True, every_step=True)
 
 
+@pytest.mark.parametrize("seed", [2093, 2216, 2229, 2328])
+async def test_a_drain_soon_after_a_resume_loses_nothing(seed):
+    rng = random.Random(seed)
+    drawn = conservation.draw(rng, varies=True)
+    await conservation.check_resumes(rng, drawn, drains=seed % 4 != 0, every_step=False)
+
+
 @pytest.mark.parametrize("varies", [True, False])
 @pytest.mark.parametrize("seed", range(200, 204))
 async def test_no_item_is_acked_before_it_is_done_with_and_every_item_is_afterwards(seed, varies):
