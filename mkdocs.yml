@@ -10,6 +10,7 @@ nav:
   - Pipelines:
       - pipelines.md
       - files.md
+      - writing.md
       - images.md
       - statistics.md
       - scaling.md

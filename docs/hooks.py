@@ -9,7 +9,7 @@ from mkdocs.structure.files import File
 
 DOCS = Path(__file__).parent
 MODULES = [importlib.import_module(f"asyncpipe{part}") for part in ("", ".formats", ".train")]
-NOT_MADE_BY_USERS = {"Loader", "Pipeline", "Queue", "Run"}
+NOT_MADE_BY_USERS = {"Loader", "Pipeline", "Queue", "Run", "Writer"}
 
 
 def on_files(files, config):

@@ -91,7 +91,7 @@ def public_objects(module):
 
 
 def parameters_of(public):
-    if public in (asyncpipe.Loader, asyncpipe.Pipeline, asyncpipe.Queue, asyncpipe.Run):
+    if getattr(public, "__name__", None) in ("Loader", "Pipeline", "Queue", "Run", "Writer"):
         return []  # users do not make these
     function = public.__init__ if inspect.isclass(public) else public
     if not inspect.isfunction(getattr(function, "__func__", function)):

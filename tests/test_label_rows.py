@@ -14,6 +14,8 @@ from pathlib import Path
 
 import pytest
 
+from .writer.support import committed, failures_in
+
 EXAMPLE = Path(__file__).parent.parent / "docs/examples/label_rows.py"
 CONCURRENCY = 4
 
@@ -53,7 +55,7 @@ class Job:
     """`answer(number, attempt)` gives a status, or `None` to hang up, and a `Retry-After`."""
 
     def __init__(self, folder, url):
-        self.folder = folder
+        self.folder, self.out = folder, folder / "labels"
         self.options = ["--url", url, "--rate", "500"]
         self.answer = every_third_is_bad
         self.calls = collections.defaultdict(list)
@@ -64,7 +66,7 @@ class Job:
         (self.folder / "rows.jsonl").write_text("".join(lines), "utf-8")
 
     def start(self, *options):
-        command = [sys.executable, "-W", "error", EXAMPLE, self.folder / "rows.jsonl"]
+        command = [sys.executable, "-W", "error", EXAMPLE, self.folder / "rows.jsonl", self.out]
         command += ["--concurrency", str(CONCURRENCY), *self.options, *options]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
         self.processes.append(subprocess.Popen(command, text=True, **pipes))
@@ -73,7 +75,7 @@ class Job:
     def run(self, *options, status=0):
         output = (process := self.start(*options)).communicate(timeout=50)[0]
         assert (process.returncode, "Traceback" in output) == (status, False), output
-        return output
+        return output.splitlines()[-1] if status == 0 else output
 
     def signal_at(self, row, signal_number):
         """Send the signal while the API has this row in hand."""
@@ -87,12 +89,12 @@ class Job:
         self.answer = answer
 
     def numbers(self, kind):
-        lines = (self.folder / f"rows.{kind}.jsonl").read_text().splitlines()
-        records = list(map(json.loads, lines))
-        assert all(each["row"] == {"id": each["number"], "text": "café"} for each in records)
-        if kind == "labelled":
-            assert all(each["label"] == -each["number"] for each in records)
-        return sorted(each["number"] for each in records)
+        if kind == "failed":
+            return sorted(each["item"]["id"] for each in failures_in(self.out))
+        files = self.out.glob("part-*.jsonl")
+        rows = [json.loads(line) for file in files for line in file.read_bytes().splitlines()]
+        assert all(row == {"id": row["id"], "text": "café", "label": -row["id"]} for row in rows)
+        return sorted(row["id"] for row in rows)
 
     def assert_each_row_is_written_once(self, count):
         assert self.numbers("labelled") == [number for number in range(count) if number % 3]
@@ -115,7 +117,7 @@ def job(tmp_path):
 def test_the_api_sees_no_more_than_the_rate_retries_included(job):
     job.write_rows(20)
     job.answer = lambda number, attempt: (200 if attempt > 1 else 503, None)
-    assert job.run("--rate", "20") == "20 labelled, 0 failed\n"
+    assert job.run("--rate", "20") == "20 labelled, 0 failed"
     times = sorted(itertools.chain(*job.calls.values()))
     assert len(times) == 40
     for (first, began), (last, ended) in itertools.combinations(enumerate(times), 2):
@@ -138,53 +140,65 @@ def test_each_kind_of_failure_gets_its_own_treatment(job):
 
     job.write_rows(7)
     job.answer = answer
-    assert job.run("--concurrency", "7", "--retries", "3") == "5 labelled, 2 failed\n"
+    assert job.run("--concurrency", "7", "--retries", "3") == "5 labelled, 2 failed"
     assert [len(job.calls[number]) for number in range(7)] == [2, 2, 2, 2, 2, 1, 4]
     assert job.calls[0][1] - job.calls[0][0] > 0.99
     assert job.calls[1][1] > int(job.calls[1][0]) + 1.99
     assert job.numbers("failed") == [5, 6]
 
 
-def test_kills_lose_no_row_and_repeat_none(job):
-    job.write_rows(120)
-    for row in 0, 20, 51, 119:
-        job.signal_at(row, signal.SIGKILL)
-        job.run(status=-signal.SIGKILL)
-    job.run()
-    job.assert_each_row_is_written_once(120)
-    assert len(job.calls[1]) <= 3, "it began again from the top"
+def test_twelve_kills_lose_no_row_and_repeat_none(job):
+    def kill_at(row, after_a_commit):
+        def answer(number, attempt):
+            if number >= row and job.answer is answer:
+                job.answer = every_third_is_bad
+                while after_a_commit and committed(job.out)["items"] == before:
+                    time.sleep(0.01)
+                process.kill()
+            return every_third_is_bad(number, attempt)
 
+        before, job.answer = committed(job.out)["items"], answer
+        (process := job.start("--rate", "150")).communicate(timeout=50)
+        assert process.returncode == -signal.SIGKILL
 
-def test_a_line_that_a_kill_cut_short_is_written_anew(job):
-    job.write_rows(9)
-    job.run()
-    for kind, missing in ("labelled", 1), ("failed", 20):
-        path = job.folder / f"rows.{kind}.jsonl"
-        path.write_bytes(path.read_bytes()[:-missing])
-    job.run()
-    job.assert_each_row_is_written_once(9)
-    assert sum(map(len, job.calls.values())) == 9 + 2
+    job.write_rows(600)
+    for kill in range(12):
+        state = committed(job.out)
+        kill_at(state["items"] + state["failures"] + 3 * kill, after_a_commit=kill in (3, 8))
+    assert job.run() == "400 labelled, 200 failed"
+    job.assert_each_row_is_written_once(600)
+    assert len(job.calls[1]) <= 4, "it began again from the top"
 
 
 def test_the_job_is_done_even_if_all_that_was_left_fails(job):
     job.write_rows(1)
-    assert job.run() == "0 labelled, 1 failed\n"
+    assert job.run() == "0 labelled, 1 failed"
 
 
 def test_sigterm_writes_every_answer_that_was_paid_for(job):
     job.write_rows(150)
     job.signal_at(10, signal.SIGTERM)
-    assert "rows remain" in job.run("--rate", "50", status=1)
-    assert sorted(job.numbers("labelled") + job.numbers("failed")) == sorted(job.calls)
+    assert "rows may remain" in job.run("--rate", "50", status=1)
+    assert committed(job.out)["items"] == sum(number % 3 != 0 for number in job.calls)
     job.run()
     job.assert_each_row_is_written_once(150)
-    assert set(map(len, job.calls.values())) == {1}
+    assert {len(times) for number, times in job.calls.items() if number % 3} == {1}
 
 
-def test_a_second_run_waits_for_the_first(job):
+def test_a_second_run_fails_while_the_first_is_at_work(job):
+    called, release = threading.Event(), threading.Event()
+
+    def answer(number, attempt):
+        called.set()
+        release.wait(50)
+        return every_third_is_bad(number, attempt)
+
     job.write_rows(30)
-    first = job.start("--rate", "50")
-    job.run("--rate", "50")
+    job.answer = answer
+    first = job.start()
+    assert called.wait(50)
+    assert "Another writer" in job.run(status=1)
+    release.set()
     assert first.wait(50) == 0
     job.assert_each_row_is_written_once(30)
 
@@ -201,11 +215,11 @@ def test_a_line_that_is_not_json_is_named_and_the_rows_before_it_are_kept(job):
     with (job.folder / "rows.jsonl").open("a") as file:
         file.write("{oops\n")
     assert "rows.jsonl, line 4: invalid JSON" in job.run(status=1)
-    job.assert_each_row_is_written_once(3)
+    assert committed(job.out)["items"] == 2
 
 
 def test_without_a_url_it_calls_its_own_flaky_api(job):
     job.write_rows(20)
     job.options = []
-    assert job.run() == "19 labelled, 1 failed\n"
-    assert job.numbers("failed") == [13]
+    assert job.run() == "19 labelled, 1 failed"
+    assert [each["item"]["id"] for each in failures_in(job.out)] == [13]

@@ -13,11 +13,13 @@ from .readers import (
     read_tfrecord,
 )
 from .run import Run
+from .writer import Writer
 
 __all__ = [
     "Loader",
     "Pipeline",
     "Run",
+    "Writer",
     "list_files",
     "merge",
     "mix",

@@ -62,6 +62,7 @@ from .loader import Loader
 from .loader_epochs import OnePassLoader
 from .run import Run, known_length
 from .state import fresh, resume, verified
+from .writer import Writer, checked_job
 
 if TYPE_CHECKING:
     from numpy.random import Generator
@@ -572,6 +573,30 @@ class Pipeline(_stages.PipelineBase, Generic[T_co]):
             return Loader(self._stage, options, bool(gather))
         length = _checks.integer("epoch_length", epoch_length)
         return OnePassLoader(self._stage, options, bool(gather), length)
+
+    def writer(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        max_items: int | None = None,
+        max_bytes: int | None = 256 << 20,
+        partition: Callable[[Any], str] | None = None,
+        batches: bool = False,
+        schema: Any = None,
+        commit_interval: float | None = None,
+        overwrite: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> Writer:
+        """Describe a job that writes each item exactly once, to files such as "out/part-*.jsonl".
+
+        A file ends after `max_items` records or `max_bytes` before compression, and lies in the
+        folder that `partition(record)` names. With `batches`, an item is a list of records or a
+        dict of columns. `schema` is pyarrow's, for Parquet. A kill costs at most `commit_interval`
+        seconds of finished work, and the next run goes on from there, unless `overwrite`.
+        """
+        shape = max_items, max_bytes, partition, batches, schema
+        job = checked_job(path, *shape, commit_interval, overwrite, storage_options)
+        return Writer(self._stage, job)
 
     async def to_list(self) -> list[T_co]:
         """Run the pipeline and collect its items."""

@@ -2,29 +2,22 @@
 
     pip install aiohttp
     seq 200 | sed 's/.*/{"text": "review &"}/' > rows.jsonl
-    python docs/examples/label_rows.py rows.jsonl
+    python docs/examples/label_rows.py rows.jsonl labels
 
-Each row is posted to --url, or else to a flaky stand-in on loopback. It ends up, once, in either
-rows.labelled.jsonl or rows.failed.jsonl, in the order of the answers. Run the same command to go on
-after any stop, and delete the second file to try its rows again. Calls that a kill cut off are made
-again; SIGTERM lets them finish.
-
-Those two files are the only checkpoint. A saved state could disagree with them: a kill may come
-between the two writes, `on_error` runs ahead of delivery, and a state stands still during a drain.
+Each row is posted to --url, or else to a flaky stand-in on loopback. It ends up once, in the order
+of the answers, in labels/part-*.jsonl or in labels/_failures/. Run the same command to go on after
+any stop. A kill costs the calls under way and a second of answers; SIGTERM lets the calls finish.
 """
 
 import argparse
 import asyncio
 import contextlib
 import email.utils
-import fcntl
 import functools
-import json
 import random
 import signal
 import sys
 import time
-from pathlib import Path
 
 import aiohttp
 from aiohttp import web
@@ -32,7 +25,35 @@ from aiohttp import web
 import asyncpipe
 
 WORTH_RETRYING = {408, 429, 500, 502, 503, 504}
-FAULT_OF_THE_ROW = {400, 413, 422, 500}  # any other would hit every row, so it stops the job
+FAULT_OF_THE_JOB = {401, 403, 404}  # such as a wrong key, which would fail every row
+
+
+async def label_rows(call, options):
+    quota = asyncpipe.RateLimit(options.rate)
+    labels = asyncpipe.read_jsonl(options.rows).map(
+        call,
+        concurrency=options.concurrency,
+        ordered=False,  # so that a row that waits holds up no other
+        rate=quota,
+        timeout=60,
+        retries=options.retries,
+        retry_on=is_transient,
+        backoff=functools.partial(backoff, quota),
+        on_error="return",
+    )
+    writer = labels.writer(f"{options.out}/part-*.jsonl")
+    await write_until_sigterm(writer)
+    return await writer.run()  # the job is complete, so this only counts
+
+
+async def write_until_sigterm(writer):
+    run, stops = writer.open(), []
+    signal.signal(signal.SIGTERM, lambda *_: (stops.append(True), run.drain()))
+    async with run:
+        async for path in run:
+            print("finished", path)
+    if stops:
+        raise InterruptedError("rows may remain: run it again to go on")
 
 
 class ApiError(Exception):
@@ -42,13 +63,16 @@ class ApiError(Exception):
         self.retry_after = retry_after
 
 
-async def label(session, url, item):
-    _, row = item
+async def label(session, url, row):
     async with session.post(url, json=row) as reply:
-        if not reply.ok:
-            body = await reply.text(errors="replace")
-            raise ApiError(reply.status, body, seconds_in(reply.headers.get("Retry-After", "")))
-        return item, (await reply.json())["label"]
+        if reply.ok:
+            return {**row, "label": (await reply.json())["label"]}
+        body = await reply.text(errors="replace")
+        error = ApiError(reply.status, body, seconds_in(reply.headers.get("Retry-After", "")))
+    if error.status in FAULT_OF_THE_JOB:
+        print(error, file=sys.stderr)
+        signal.raise_signal(signal.SIGTERM)  # the failures before a stop are not committed
+    raise error
 
 
 def seconds_in(retry_after):
@@ -65,66 +89,10 @@ def is_transient(error):
     return isinstance(error, aiohttp.ClientError | TimeoutError)
 
 
-def backoff(error, attempt):
-    return max(getattr(error, "retry_after", 0), random.uniform(0.05, 0.1) * 2**attempt)
-
-
-class Journal:
-    """A JSON Lines file that only grows. A row is done once its line is whole."""
-
-    def __init__(self, file):
-        fcntl.flock(file, fcntl.LOCK_EX)  # wait for an earlier run that is still draining
-        self.file = file
-        self.numbers = set()
-        file.seek(size := 0)
-        for line in file:
-            if line.endswith(b"\n"):  # or else a kill cut it short
-                self.numbers.add(json.loads(line)["number"])
-                size += len(line)
-        file.truncate(size)
-
-    def add(self, item, **outcome):
-        number, row = item
-        self.file.write(json.dumps({"number": number, "row": row, **outcome}).encode() + b"\n")
-        self.file.flush()
-        self.numbers.add(number)
-
-
-async def label_rows(call, labelled, failed, options):
-    """Return why it stopped short, if it did."""
-
-    def is_to_do(item):
-        return item[0] not in labelled.numbers and item[0] not in failed.numbers
-
-    async def give_up(item, error):
-        if not (isinstance(error, ApiError) and error.status in FAULT_OF_THE_ROW):
-            raise error
-        failed.add(item, error=str(error))
-
-    to_do = asyncpipe.read_jsonl(options.rows).enumerate().filter(is_to_do)
-    labels = to_do.map(
-        call,
-        concurrency=options.concurrency,
-        ordered=False,  # so that a row that waits holds up no other
-        rate=options.rate,
-        timeout=60,
-        retries=options.retries,
-        retry_on=is_transient,
-        backoff=backoff,
-        on_error=give_up,
-    )
-    reason = "drained"
-    try:
-        async with labels.open() as run:
-            signal.signal(signal.SIGTERM, lambda *_: run.drain())
-            async for item, result in run:
-                labelled.add(item, label=result)
-    except (ApiError, aiohttp.ClientError, TimeoutError) as error:
-        reason = f"{type(error).__name__}: {error}"
-    # Look, since a pass also ends with an error if it gave up on each of its rows.
-    if await to_do.take(1).to_list():
-        return f"{reason}\nrows remain: run it again to go on"
-    return None
+def backoff(quota, error, attempt):
+    """A server that asks for a pause means all calls, and not only this one."""
+    asked = quota.pause(max(0, getattr(error, "retry_after", 0)))
+    return max(asked, random.uniform(0.05, 0.1) * 2**attempt)
 
 
 @contextlib.asynccontextmanager
@@ -148,32 +116,24 @@ async def flaky_api():
         await runner.cleanup()
 
 
-async def main(labelled, failed, options):
+async def main(options):
     api = contextlib.nullcontext(options.url) if options.url else flaky_api()
     connector = aiohttp.TCPConnector(limit=0)  # calls that queued here would leave in a burst
     async with api as url, aiohttp.ClientSession(connector=connector) as session:
-        return await label_rows(functools.partial(label, session, url), labelled, failed, options)
+        return await label_rows(functools.partial(label, session, url), options)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     add = parser.add_argument
-    add("rows", type=Path, help="a row is known by its number, so only append between runs")
+    add("rows", help="a file, a glob or a URL, which must not change between runs")
+    add("out", help="a folder or a URL")
     add("--url", help='takes a row by POST, and answers {"label": ...}')
     add("--rate", type=float, default=50, help="calls a second, retries included")
     add("--concurrency", type=int, default=8, help="calls at once")
     add("--retries", type=int, default=9, help="for each row; nine span about a minute")
-    options = parser.parse_args()
-    if not options.rows.is_file():
-        parser.error(f"no file {options.rows}")
-    with (
-        options.rows.with_suffix(".labelled.jsonl").open("a+b") as labelled_file,
-        options.rows.with_suffix(".failed.jsonl").open("a+b") as failed_file,
-    ):
-        labelled, failed = Journal(labelled_file), Journal(failed_file)
-        try:
-            problem = asyncio.run(main(labelled, failed, options))
-        except asyncpipe.DataError as error:
-            problem = str(error)
-    print(f"{len(labelled.numbers)} labelled, {len(failed.numbers)} failed")
-    sys.exit(problem)
+    try:
+        written = asyncio.run(main(parser.parse_args()))
+    except (asyncpipe.AsyncPipeError, ApiError, aiohttp.ClientError, OSError) as error:
+        sys.exit(f"{type(error).__name__}: {error}")
+    print(f"{written.items} labelled, {written.failures} failed")

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from . import braces, examples, files, loaders, states
+from . import braces, examples, files, loaders, states, writers
 
 
 class Target(NamedTuple):
@@ -19,4 +19,5 @@ TARGETS = {
     "braces": Target(braces.check, braces.seeds),
     "state": Target(states.check, states.seeds),
     "loader": Target(loaders.check, loaders.seeds),
+    "writer": Target(writers.check, writers.seeds),
 }
