@@ -9,7 +9,9 @@ nav:
   - Home: index.md
   - Pipelines:
       - pipelines.md
+      - unordered.md
       - files.md
+      - remote.md
       - writing.md
       - images.md
       - statistics.md

@@ -11,11 +11,8 @@ from asyncpipe._engine import StageContext, StageInput
 
 ROOT = Path(asyncpipe.__file__).parent
 PACKAGES = sorted(path.parent for path in ROOT.rglob("__init__.py"))
-# Of the standard library's, and the scopes of anyio that `in_anyio_scope` reads.
-FOREIGN = {
-    *("_replace", "_make", "_fields", "_asdict", "_get_running_loop", "_getframe", "_exit"),
-    *("_args_from_interpreter_flags", "_run_exitfuncs", "_task_states", "_parent_scope"),
-}
+# Names of the standard library, which a package of ours may happen to define too.
+FOREIGN = {"_replace", "_make", "_fields", "_asdict", "_getframe", "_exit"}
 
 
 def nodes_in(path):
