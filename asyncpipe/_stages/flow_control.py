@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import aclosing
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -55,8 +56,9 @@ class MaxInFlight(Stage):
         source = context.input_at(context.saved or None, replay=context.replay, permits=count)
         count.source, context.locate, context.tracker = source, source.mark, count
         wait = partial(context.pause, count.changed, lambda: count.allowed > source.count)
-        async for chunk in _as_permitted(source, count, wait):
-            yield chunk
+        async with aclosing(_as_permitted(source, count, wait)) as chunks:
+            async for chunk in chunks:
+                yield chunk
 
 
 class _InFlightCount:
@@ -119,8 +121,10 @@ class Ack(Stage):
         source = context.input_at(None)
         held = context.tracker = _UnackedItems(source, context.keep(_Acker, _Acker))
         held.acker.start(context, self.fn)
-        async for chunk in _as_permitted(source, held, partial(self._pause, context, source, held)):
-            yield held.keep(chunk)
+        wait = partial(self._pause, context, source, held)
+        async with aclosing(_as_permitted(source, held, wait)) as chunks:
+            async for chunk in chunks:
+                yield held.keep(chunk)
 
     async def _pause(self, context: StageContext, source: StageInput, held: _UnackedItems) -> None:
         suspect = None
