@@ -19,7 +19,7 @@ import anyio
 import anyio.lowlevel
 
 from .. import _checks
-from .._coordination import Coordinator, crew_of, is_async, is_unwinding
+from .._coordination import Coordinator, is_async, is_unwinding, members_of
 from .._errors import LaggardsError, OverloadedError
 from .._waiting import block_on, clock, current_backend, refuse_on_loop, take_turns
 from .backlog import Backlog, RunningBatch
@@ -238,7 +238,7 @@ class Batcher(Generic[T, R]):
                 self._thread = None
                 _serving.discard(self)
                 self._dispatcher.abort("it was cancelled")
-                await crew_of(coord).wind_down(_CLEANUP_SECONDS)
+                await members_of(coord).wind_down(_CLEANUP_SECONDS)
 
     def _start(self, coord: Coordinator, body: anyio.CancelScope) -> None:
         if current_backend() == "asyncio":

@@ -1,6 +1,6 @@
 """Tasks and threads that stop together."""
 
-from .coordinator import Coordinator, cleanups_of, crew_of, enclosing
+from .coordinator import Coordinator, cleanups_of, enclosing_coordinator, members_of
 from .looper import Looper
 from .member_task import (
     AsyncAction,
@@ -34,12 +34,12 @@ __all__ = [
     "call_in_thread",
     "cleanups_of",
     "context_for_thread",
-    "crew_of",
     "discard",
-    "enclosing",
+    "enclosing_coordinator",
     "is_async",
     "is_unwinding",
     "isolated",
+    "members_of",
     "name_of",
     "own_ops",
     "stack_of",

@@ -36,7 +36,9 @@ ExcInfo = tuple[type[BaseException] | None, BaseException | None, TracebackType 
 logger = logging.getLogger("asyncpipe")
 
 # The innermost Coordinator that the caller works under.
-enclosing: contextvars.ContextVar[Coordinator] = contextvars.ContextVar("asyncpipe coordinator")
+enclosing_coordinator: contextvars.ContextVar[Coordinator] = contextvars.ContextVar(
+    "asyncpipe coordinator"
+)
 
 _INTERRUPTED_GRACE = 0.5  # how long members get to end once their tasks are cancelled
 _LONGEST_SILENCE = 2.0  # after which an error that has not been raised is logged
@@ -217,11 +219,11 @@ class Coordinator(StopFlag):
         if self._body is not None:
             raise RuntimeError("a Coordinator can be entered only once")
         self._watcher = await anyio.create_task_group().__aenter__()
-        self._token = enclosing.set(self)
+        self._token = enclosing_coordinator.set(self)
         try:
             await self._members.open()
         except BaseException:
-            enclosing.reset(self._token)
+            enclosing_coordinator.reset(self._token)
             await self._watcher.__aexit__(None, None, None)
             raise
         self._body = anyio.CancelScope().__enter__()
@@ -482,8 +484,8 @@ class Coordinator(StopFlag):
         for cleanup in self._cleanups.copy():  # an abandoned thread may still take its own out
             cleanup()
         self._cleanups.clear()
-        if enclosing.get(None) is self:
-            enclosing.reset(self._token)
+        if enclosing_coordinator.get(None) is self:
+            enclosing_coordinator.reset(self._token)
         del self._watcher, self._token
         if failure is not None and isinstance(interruption, KeyboardInterrupt | SystemExit):
             note_further(interruption, failure)
@@ -491,7 +493,7 @@ class Coordinator(StopFlag):
         return interruption if failure is None else failure
 
 
-def crew_of(coord: Coordinator) -> WorkGroup:
+def members_of(coord: Coordinator) -> WorkGroup:
     """Return the group of the Coordinator's tasks and threads."""
     return coord._members
 

@@ -94,6 +94,8 @@ class StagePass:
             scope, saved, reader.output if reader else None, waiting, is_read_on_loop
         )
         self.output.is_source = node.is_source and config.is_drained
+        if not config.is_drained:
+            self.output.may_end_early = False
 
     @property
     def locate(self) -> Callable[[int], Position | None]:

@@ -32,6 +32,7 @@ class StageOutput:
     is_source = False  # one that a drain ends
     tracker: Tracker | None = None  # likewise, if the stage is tracked
     permits: Permits | None = None  # how far it may run ahead, if it is a source with a task
+    may_end_early = True  # not in a pipeline that was made for an item, which must give all
     is_drained = False
     drains_inputs = False
     _at_drain: tuple[Callable[[], None], ...] = ()
@@ -217,7 +218,7 @@ class StageOutput:
 
     def drain(self) -> None:
         """End the sources that this is made from. Whatever they have given goes on."""
-        if self.scope.run.is_advancing and self._is_catching_up():
+        if self.scope.run.is_advancing and self.may_end_early and self._is_catching_up():
             self.is_source = True  # or a flush before it would change the items that it waits for
         else:
             self.drains_inputs = True

@@ -181,6 +181,8 @@ def _mismatch(number: int, then: dict[str, Any] | None, now: dict[str, Any] | No
 
 
 def _differences(then: Mapping[str, Any], now: Mapping[str, Any]) -> str:
+    if ("ordered" in then) != ("ordered" in now):  # which is left out while it has its default
+        then, now = ({"ordered": True, **each} for each in (then, now))
     return "; ".join(
         _differences(old, new)
         if isinstance(old, dict) and isinstance(new, dict)

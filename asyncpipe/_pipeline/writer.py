@@ -32,7 +32,8 @@ from .._waiting import (
 )
 from .arguments import checked_options
 from .run import ProgressBar, Run, RunOptions, length_from, not_open
-from .state import RunStart, describe, fresh, refuse_mismatch, resume, verified
+from .state import RunStart, fresh, refuse_mismatch, resume, verified
+from .state_changes import describe
 
 if TYPE_CHECKING:  # and otherwise on first use, which keeps `import asyncpipe` quick
     from .._writer import JobState, WriteOptions

@@ -14,7 +14,7 @@ from .._coordination import (
     Coordinator,
     QueueRunner,
     call_from_task,
-    crew_of,
+    members_of,
     name_of,
     own_ops,
     was_started,
@@ -173,7 +173,7 @@ class MonitoredSession:
 
         An op that is listed twice is called once. A plain function is called in a thread.
         """
-        if not crew_of(self._coord).is_open:
+        if not members_of(self._coord).is_open:
             raise RuntimeError("use a session inside `async with MonitoredSession() as sess:`")
         await take_turns()  # an op need not wait, and the runners need the loop
         return await self._fetch(op, [])
@@ -192,7 +192,7 @@ class MonitoredSession:
         for earlier, result in fetched:
             if earlier == op:
                 return result
-        result = await call_from_task(crew_of(self._coord), op, name_of(op))
+        result = await call_from_task(members_of(self._coord), op, name_of(op))
         fetched.append((op, result))
         return result
 

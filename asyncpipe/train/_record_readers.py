@@ -12,7 +12,7 @@ from functools import partial
 from typing import Any
 
 from .. import _checks
-from .._coordination import Coordinator, cleanups_of, crew_of, enclosing
+from .._coordination import Coordinator, cleanups_of, enclosing_coordinator, members_of
 from .._errors import DataError
 from .._formats import (
     FRAMING_BYTES,
@@ -210,8 +210,8 @@ class _RecordBuffer:
 
     async def fetch(self, name: str) -> None:
         """Fetch a bulk, or wait for the one that a cancelled call began. One caller at a time."""
-        coord = enclosing.get(None)
-        if coord is not None and not crew_of(coord).is_open:
+        coord = enclosing_coordinator.get(None)
+        if coord is not None and not members_of(coord).is_open:
             coord = None
         with self._lock:
             if not self._is_fetching and not self._has_ended and self._error is None:

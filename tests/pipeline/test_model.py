@@ -6,6 +6,8 @@ import random
 import anyio.lowlevel
 import pytest
 
+from asyncpipe import source
+
 from . import conservation
 from .model import LATER_SEEDS, case_for
 
@@ -96,3 +98,12 @@ async def test_no_item_is_acked_before_it_is_done_with_and_every_item_is_afterwa
     rng = random.Random(seed)
     for _ in range(8):
         await conservation.check_acks(rng, varies=varies)
+
+
+async def test_a_drain_right_after_a_resume_finishes_the_pipeline_of_the_item_in_hand():
+    pipe = source(range(3)).flat_map(lambda x: source(lambda: iter(range(9))).shuffle(4, seed=x))
+    whole = await pipe.to_list()
+    got, states = await conservation.read_and_save(pipe, None, most=2)
+    more, states = await conservation.read_and_save(pipe, states[-1], drain_after=0)
+    rest, _ = await conservation.read_and_save(pipe, states[-1])
+    assert got + more + rest == whole

@@ -1,2 +1,0 @@
-MODULES: dict[str, str] = {"_storage._failures": "_storage.retry_policy"}
-NAMES: dict[str, str] = {}
