@@ -70,3 +70,12 @@ def test_the_architecture_page_names_all_that_a_stage_sees(interface):
     page = (ROOT.parent / "docs" / "architecture.md").read_text()
     names = [name for name in (*vars(interface), *interface.__annotations__) if name[0] != "_"]
     assert [name for name in names if not re.search(rf"`{name}\b", page)] == []
+
+
+def test_every_file_that_the_architecture_page_names_exists():
+    page = (ROOT.parent / "docs" / "architecture.md").read_text()
+    paths = [*ROOT.rglob("*.py"), *ROOT.parent.glob("tests/**/*.py")]
+    files = [path.as_posix() for path in paths]
+    names = re.findall(r"[\w/]+\.py\b", page)
+    assert names
+    assert [name for name in names if not any(file.endswith(f"/{name}") for file in files)] == []
