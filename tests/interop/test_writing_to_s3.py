@@ -17,7 +17,7 @@ import asyncpipe
 from asyncpipe._storage import retry_policy
 
 from ..helpers import notes
-from ..storage.support import allow_only_loopback
+from ..storage.support import only_loopback
 from ..writer.support import failure, numbers_in, rows, write
 
 KEYS = {"key": "made-up-key", "secret": "made-up-secret"}
@@ -68,8 +68,7 @@ class Store:
 
 @pytest.fixture(scope="module")
 def store():
-    with pytest.MonkeyPatch.context() as patch:
-        allow_only_loopback(patch)
+    with pytest.MonkeyPatch.context() as patch, only_loopback():
         patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
         patch.setenv("AWS_DEFAULT_REGION", "us-east-1")
         patch.setenv("AWS_ACCESS_KEY_ID", KEYS["key"])
