@@ -52,7 +52,7 @@ _MODULES = {
     "_pipeline._stages.shuffle": "_stages.shuffling",
     "_pipeline._stages.sources": "_stages.sources",
     "_pipeline._stages.views": "_stages.views",
-    "_pipeline._starts": "_pipeline.pipeline",
+    "_pipeline._starts": "_pipeline.constructors",
     "_pipeline._statistics": "_engine._statistics",
     "_queues._blocking": "_queues.closable_queues",
     "_queues._kinds": "_queues.closable_queues",

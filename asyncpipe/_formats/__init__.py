@@ -3,11 +3,11 @@
 from .csv_format import Csv
 from .encoder_interface import ByteSink, EncodedRecords, Encoder, FileEncoder, rows_of
 from .encoders import encoder_for
-from .file_format import Block, Blocks, Cursor, Format
+from .file_format import Cursor, Format, RecordBlock, RecordBlocks
 from .images import decode_image
 from .line_formats import ByteLines, JsonLines, Lines
 from .parquet_format import Parquet, ParquetColumns
-from .parquet_values import Columns
+from .parquet_values import ColumnBlock
 from .tar import Tar
 from .tf_example import Feature, encode_example, parse_example, parse_examples
 from .tfrecord import FRAMING_BYTES, TFRecords, TFRecordWriter
@@ -15,11 +15,9 @@ from .unframed import FixedLength, WholeFile
 
 __all__ = [
     "FRAMING_BYTES",
-    "Block",
-    "Blocks",
     "ByteLines",
     "ByteSink",
-    "Columns",
+    "ColumnBlock",
     "Csv",
     "Cursor",
     "EncodedRecords",
@@ -32,6 +30,8 @@ __all__ = [
     "Lines",
     "Parquet",
     "ParquetColumns",
+    "RecordBlock",
+    "RecordBlocks",
     "TFRecordWriter",
     "TFRecords",
     "Tar",

@@ -18,7 +18,7 @@ from .content_stream import ContentStream
 from .csv_layout import LayoutError, LayoutHints, LineSample, TableLayout, find_layout
 from .csv_records import Column, ColumnNames, CsvRecordBuilder, RowError
 from .csv_rows import IF_QUOTES_ARE_TEXT, CsvRows, split_rows
-from .file_format import Block, Blocks, Cursor, Format
+from .file_format import Cursor, Format, RecordBlock, RecordBlocks
 from .text import LineRun, LineSplitter, check_encoding
 
 _MOST_OF_A_TITLE = 200
@@ -70,7 +70,7 @@ class Csv(Format):
         defaults = [("quotechar", "auto"), ("missing", [])]
         return dict(item for item in settings.items() if item not in defaults)
 
-    def read(self, file: File, cursor: Cursor | None = None) -> Blocks:
+    def read(self, file: File, cursor: Cursor | None = None) -> RecordBlocks:
         limit, quote = self.max_record_bytes, '"' if self.quotechar == "auto" else self.quotechar
         with ContentStream(file, cursor) as stream:
             text = LineSplitter(stream, limit, self.encoding, keep_ends=True, quote=quote or '"')
@@ -99,7 +99,7 @@ class Csv(Format):
                 if isinstance(rows, DataError):
                     yield rows
                 elif records := builder.records(rows.cells):
-                    yield Block(records, _cursor(text, builder, rows, 0))
+                    yield RecordBlock(records, _cursor(text, builder, rows, 0))
                 else:
                     yield from _one_by_one(text, builder, rows)
 
@@ -160,7 +160,7 @@ def _cursor(text: LineSplitter, builder: CsvRecordBuilder, rows: CsvRows, index:
     return cursor | {"marks": marks} if (marks := builder.marks) else cursor
 
 
-def _one_by_one(text: LineSplitter, builder: CsvRecordBuilder, rows: CsvRows) -> Blocks:
+def _one_by_one(text: LineSplitter, builder: CsvRecordBuilder, rows: CsvRows) -> RecordBlocks:
     """Convert rows singly, so that each bad one becomes an error between the good ones."""
     records: list[Any] = []
     first = 0
@@ -172,11 +172,11 @@ def _one_by_one(text: LineSplitter, builder: CsvRecordBuilder, rows: CsvRows) ->
             error = text.error(rows.run.line + rows.starts[at], str(fault))
             error.__cause__ = fault.__cause__
         if records:
-            yield Block(records, _cursor(text, builder, rows, first))
+            yield RecordBlock(records, _cursor(text, builder, rows, first))
         records, first = [], at + 1
         yield error
     if records:
-        yield Block(records, _cursor(text, builder, rows, first))
+        yield RecordBlock(records, _cursor(text, builder, rows, first))
 
 
 def _from_line(runs: Iterator[LineRun | DataError], line: int) -> Iterator[LineRun | DataError]:

@@ -19,14 +19,14 @@ _MOST_NAMES_SHOWN = 50
 Cursor = dict[str, Any]  # a place in a file, as JSON that only its format understands
 
 
-class Block(NamedTuple):
+class RecordBlock(NamedTuple):
     """One or more consecutive records, and the cursor at which `Format.read` gives them again."""
 
     records: list[Any]
     cursor: Cursor
 
 
-Blocks = Generator[Block | DataError, None, None]
+RecordBlocks = Generator[RecordBlock | DataError, None, None]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -43,7 +43,7 @@ class Format(abc.ABC):
         self._set(max_record_bytes=integer("max_record_bytes", self.max_record_bytes))
 
     @abc.abstractmethod
-    def read(self, file: File, cursor: Cursor | None = None) -> Blocks:
+    def read(self, file: File, cursor: Cursor | None = None) -> RecordBlocks:
         """Yield blocks of about 64 kB, or of what a slow file has ready.
 
         Bad input is yielded as a `DataError` in its place, and reading goes on unless the framing

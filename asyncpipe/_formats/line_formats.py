@@ -12,7 +12,7 @@ from .._errors import DataError, redact
 from .._storage import ByteRanges, File
 from .compression import may_be_compressed
 from .content_stream import ContentStream
-from .file_format import MOST_CUTS, Block, Blocks, Cursor, Format
+from .file_format import MOST_CUTS, Cursor, Format, RecordBlock, RecordBlocks
 from .text import (
     ByteLineSplitter,
     LineRun,
@@ -83,7 +83,7 @@ class Lines(_DecodedLineFormat):
 
     stored_name = "Lines"
 
-    def read(self, file: File, cursor: Cursor | None = None) -> Blocks:
+    def read(self, file: File, cursor: Cursor | None = None) -> RecordBlocks:
         with ContentStream(file, cursor) as stream:
             text = LineSplitter(stream, self.max_record_bytes, self.encoding)
             yield from _line_blocks(text, cursor)
@@ -95,14 +95,14 @@ class ByteLines(Format):
 
     stored_name = "ByteLines"
 
-    def read(self, file: File, cursor: Cursor | None = None) -> Blocks:
+    def read(self, file: File, cursor: Cursor | None = None) -> RecordBlocks:
         with ContentStream(file, cursor) as stream:
             yield from _line_blocks(ByteLineSplitter(stream, self.max_record_bytes, None), cursor)
 
 
-def _line_blocks(text: LineSplitter, cursor: Cursor | None) -> Blocks:
+def _line_blocks(text: LineSplitter, cursor: Cursor | None) -> RecordBlocks:
     for run in text.runs(cursor):
-        yield run if isinstance(run, DataError) else Block(run.lines, text.cursor(run))
+        yield run if isinstance(run, DataError) else RecordBlock(run.lines, text.cursor(run))
 
 
 class JsonLines(_DecodedLineFormat):
@@ -110,7 +110,7 @@ class JsonLines(_DecodedLineFormat):
 
     stored_name = "JsonLines"
 
-    def read(self, file: File, cursor: Cursor | None = None) -> Blocks:
+    def read(self, file: File, cursor: Cursor | None = None) -> RecordBlocks:
         with ContentStream(file, cursor) as stream:
             kind = Utf8LineSplitter if _decode_quickly else LineSplitter
             text = kind(stream, self.max_record_bytes, self.encoding)
@@ -123,7 +123,7 @@ class JsonLines(_DecodedLineFormat):
                     yield block
 
 
-def _is_lone_array(first: Block | DataError, stream: ContentStream) -> bool:
+def _is_lone_array(first: RecordBlock | DataError, stream: ContentStream) -> bool:
     if isinstance(first, DataError) or list(map(type, first.records)) != [list]:
         return False
     return not stream.peek()
@@ -135,7 +135,7 @@ def _start_of(line: str) -> str:
     return repr(shown[:_MOST_SHOWN]) + "..." * (len(shown) > _MOST_SHOWN)
 
 
-def _parse_json(text: LineSplitter, run: LineRun) -> Blocks:
+def _parse_json(text: LineSplitter, run: LineRun) -> RecordBlocks:
     values: list[Any] = []
     start = 0
     for index, line in enumerate(run.lines):
@@ -164,11 +164,11 @@ def _parse_json(text: LineSplitter, run: LineRun) -> Blocks:
         except ValueError as error:  # an integer of thousands of digits
             cause = f"invalid JSON: {error}"
         if values:
-            yield Block(values, text.cursor(run, start))
+            yield RecordBlock(values, text.cursor(run, start))
         values, start = [], index + 1
         yield text.error(run.line + index, cause)
     if values:
-        yield Block(values, text.cursor(run, start))
+        yield RecordBlock(values, text.cursor(run, start))
 
 
 class _LineStartSearch:

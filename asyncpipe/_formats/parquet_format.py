@@ -17,7 +17,15 @@ from urllib.parse import unquote
 from .._errors import DataError
 from .._storage import DamageError, File, Span, is_bookkeeping, names_in
 from .compression import CHUNK_BYTES
-from .file_format import Block, Blocks, Cursor, Format, data_error, file_changed_error, too_large
+from .file_format import (
+    Cursor,
+    Format,
+    RecordBlock,
+    RecordBlocks,
+    data_error,
+    file_changed_error,
+    too_large,
+)
 from .parquet_file import (
     ArrowRows,
     FooterCache,
@@ -28,7 +36,7 @@ from .parquet_file import (
 )
 from .parquet_values import (
     BadValueError,
-    Columns,
+    ColumnBlock,
     as_column,
     as_list,
     as_list_of_arrays,
@@ -89,15 +97,15 @@ class Parquet(Format):
         sharing._set(_footers=FooterCache())
         return sharing
 
-    def read(self, file: File, cursor: Cursor | None = None) -> Blocks:
+    def read(self, file: File, cursor: Cursor | None = None) -> RecordBlocks:
         with contextlib.closing(self._blocks(file, cursor)) as blocks:
             yield from (block for block in blocks if block is not None)
 
-    def begin(self, file: File) -> Blocks | None:
+    def begin(self, file: File) -> RecordBlocks | None:
         """`read`, which starts at once to fetch its bytes. Return None if the file is damaged."""
         blocks = self._blocks(file, None)
         if next(blocks, False) is None:
-            return cast("Blocks", blocks)
+            return cast("RecordBlocks", blocks)
         blocks.close()
         return None
 
@@ -126,7 +134,7 @@ class Parquet(Format):
 
     def _blocks(
         self, file: File, cursor: Cursor | None
-    ) -> Generator[Block | DataError | None, None, None]:
+    ) -> Generator[RecordBlock | DataError | None, None, None]:
         """`read`, with one None as soon as storage has been told which bytes will be needed."""
         footers, first = self._footer_cache(), cursor["record"] if cursor else 0
         footer, wants_all = footers.get(file.entry), not (self.columns or cursor or file.span)
@@ -160,7 +168,7 @@ class Parquet(Format):
                     if isinstance(outcome, str):
                         yield data_error(file, "row", row, outcome)
                     else:
-                        yield Block(outcome, {"check": check, "record": row})
+                        yield RecordBlock(outcome, {"check": check, "record": row})
                 stored.end_step()
 
     def _read_group(
@@ -218,7 +226,7 @@ class Parquet(Format):
 
 
 class ParquetColumns(Parquet):
-    """Reads as `Parquet` does, but each block has one record: `Columns` of all its rows."""
+    """Reads as `Parquet` does, but each block has one record: `ColumnBlock` of all its rows."""
 
     stored_name = "ParquetColumns"
 
@@ -242,7 +250,7 @@ class ParquetColumns(Parquet):
     def _records(self, table: ParquetTable, rows: ArrowRows) -> list[Any]:
         arrays = bool(self.arrays)
         columns = columns_of(table, rows, partial(as_column, arrays=arrays))
-        return [Columns(rows.size, columns, arrays)]
+        return [ColumnBlock(rows.size, columns, arrays)]
 
 
 def _is_marker(file: File, source: ParquetSource) -> bool:

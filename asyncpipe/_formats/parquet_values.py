@@ -160,7 +160,7 @@ def _fault(error: Exception) -> str:
     return f"has a value that Python cannot hold ({type(error).__name__}: {error})"
 
 
-class Columns:
+class ColumnBlock:
     """Rows that are held as columns, and can be sliced, joined and put in another order.
 
     Each column is a list, a numpy array, or a `_NullableArray`. With `arrays`, the rows of an array
@@ -171,28 +171,28 @@ class Columns:
         self.size, self.by_name, self.arrays = size, by_name, arrays
 
     @staticmethod
-    def join(parts: Sequence[Columns]) -> Columns:
+    def join(parts: Sequence[ColumnBlock]) -> ColumnBlock:
         """The parts must have the same names, but their types may differ."""
         if len(parts) == 1:
             return parts[0]
         names, arrays = parts[0].by_name, parts[0].arrays
         joined = {name: _join([each.by_name[name] for each in parts], arrays) for name in names}
-        return Columns(sum(each.size for each in parts), joined, arrays)
+        return ColumnBlock(sum(each.size for each in parts), joined, arrays)
 
-    def part(self, start: int, stop: int) -> Columns:
+    def part(self, start: int, stop: int) -> ColumnBlock:
         if (size := min(stop, self.size) - start) == self.size:
             return self
         by_name = {name: each[start:stop] for name, each in self.by_name.items()}
-        return Columns(size, by_name, self.arrays)
+        return ColumnBlock(size, by_name, self.arrays)
 
-    def take(self, order: NDArray[Any]) -> Columns:
+    def take(self, order: NDArray[Any]) -> ColumnBlock:
         has_lists = any(type(each) is list for each in self.by_name.values())
         indices = order.tolist() if has_lists else []
         taken = {
             name: list(map(each.__getitem__, indices)) if type(each) is list else each[order]
             for name, each in self.by_name.items()
         }
-        return Columns(len(order), taken, self.arrays)
+        return ColumnBlock(len(order), taken, self.arrays)
 
     def as_batch(self) -> dict[str, Any]:
         """Give lists and writable arrays. No rows may be given twice, as these can be views."""
@@ -236,7 +236,7 @@ def number_bytes(kind: Any) -> int | None:
 
 
 def as_column(array: Any, arrays: bool) -> Any:
-    """Return a column of `Columns`."""
+    """Return a column of `ColumnBlock`."""
     if number_bytes(kind := array.type) is None:
         return as_list_of_arrays(array) if arrays else as_list(array)
     levels, shape = [array := getattr(array, "storage", array)], [len(array)]

@@ -12,7 +12,7 @@ from .._errors import show
 from .._storage import File
 from .compression import CHUNK_BYTES
 from .content_stream import ContentStream
-from .file_format import Block, Blocks, Cursor, Format, too_large
+from .file_format import Cursor, Format, RecordBlock, RecordBlocks, too_large
 
 _BLOCK = tarfile.BLOCKSIZE
 _NAME = re.compile(r"((?:.*/)?[^./]+)\.([^/]*)", re.DOTALL)
@@ -88,10 +88,12 @@ class _SampleBuffer:
         held = self._finished
         return bool(held) and held[-1].offset + held[-1].size - held[0].offset >= CHUNK_BYTES
 
-    def flush(self) -> Blocks:
+    def flush(self) -> RecordBlocks:
         if held := self._finished:
             self._finished = []
-            yield Block([each.record for each in held], self._stream.cursor(offset=held[0].offset))
+            yield RecordBlock(
+                [each.record for each in held], self._stream.cursor(offset=held[0].offset)
+            )
 
 
 class _SeenKeys:
@@ -115,7 +117,7 @@ class Tar(Format):
 
     stored_name = "Tar"
 
-    def read(self, file: File, cursor: Cursor | None = None) -> Blocks:
+    def read(self, file: File, cursor: Cursor | None = None) -> RecordBlocks:
         with ContentStream(file, cursor) as stream:
             head = stream.peek(_BLOCK)[:_BLOCK]
             if any(head) and not _is_header(head):
@@ -124,7 +126,7 @@ class Tar(Format):
                 stream.resume_at(cursor["offset"])
             yield from self._blocks(stream)
 
-    def _blocks(self, stream: ContentStream) -> Blocks:
+    def _blocks(self, stream: ContentStream) -> RecordBlocks:
         samples, keys = _SampleBuffer(stream), _SeenKeys()
         try:
             for member in _members(stream):

@@ -11,7 +11,7 @@ from .._checks import one_of, require
 from .._storage import File, create, without_secrets
 from .compression import CODECS, ZLIB, codec_named_by
 from .content_stream import ContentStream
-from .file_format import Block, Blocks, Cursor, Format, too_large
+from .file_format import Cursor, Format, RecordBlock, RecordBlocks, too_large
 
 _HEADER = struct.Struct("<QI")
 _FOOTER = struct.Struct("<I")
@@ -59,7 +59,7 @@ class TFRecords(Format):
         super().__post_init__()
         crc32c()
 
-    def read(self, file: File, cursor: Cursor | None = None) -> Blocks:
+    def read(self, file: File, cursor: Cursor | None = None) -> RecordBlocks:
         limit = self.max_record_bytes
         with ContentStream(file, cursor) as stream:
             # A length can look like a magic number, but then its checksum is right.
@@ -85,7 +85,7 @@ class TFRecords(Format):
                         cause, goes_on = "the data's checksum is wrong", True
                 if records:
                     stream.skip_to(offset + size)
-                    yield Block(records, stream.cursor(offset=offset, record=index))
+                    yield RecordBlock(records, stream.cursor(offset=offset, record=index))
                     index += len(records)
                     continue
                 cause = cause if goes_on else stream.damage or cause

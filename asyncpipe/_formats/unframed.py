@@ -8,7 +8,7 @@ from .._checks import integer, optional_integer
 from .._storage import File
 from .compression import CHUNK_BYTES, may_be_compressed
 from .content_stream import ContentStream
-from .file_format import MOST_CUTS, Block, Blocks, Cursor, Format, too_large
+from .file_format import MOST_CUTS, Cursor, Format, RecordBlock, RecordBlocks, too_large
 
 _MAGIC_BYTES = 16
 
@@ -55,7 +55,7 @@ class FixedLength(Format):
             return [0, *(starts[number] for number in sorted(numbers))]
         return [0, *starts[:MOST_CUTS]]
 
-    def read(self, file: File, cursor: Cursor | None = None) -> Blocks:
+    def read(self, file: File, cursor: Cursor | None = None) -> RecordBlocks:
         size, hop = self.record_bytes, self.hop_bytes or self.record_bytes
         start, stop = file.span or (0, file.size)
         footer = self.footer_bytes if stop == file.size else 0
@@ -73,7 +73,9 @@ class FixedLength(Format):
                 # Overlapping records multiply the data, so less of it is taken.
                 data += stream.read_fully(min(stream.ready, CHUNK_BYTES * hop // size))
                 starts = range(0, len(data) - needed + 1, hop)
-                yield Block([data[at : at + size] for at in starts], stream.cursor(record=record))
+                yield RecordBlock(
+                    [data[at : at + size] for at in starts], stream.cursor(record=record)
+                )
                 record += len(starts)
                 stream.skip_to(max(stream.offset, self.header_bytes + record * hop))
                 data = data[len(starts) * hop :]
@@ -97,7 +99,7 @@ class WholeFile(Format):
 
     stored_name = "WholeFile"
 
-    def read(self, file: File, cursor: Cursor | None = None) -> Blocks:
+    def read(self, file: File, cursor: Cursor | None = None) -> RecordBlocks:
         limit = self.max_record_bytes
         with ContentStream(file, cursor) as stream:
             if (file.size or 0) > limit or len(data := stream.read_fully(limit + 1)) > limit:
@@ -105,4 +107,4 @@ class WholeFile(Format):
             elif stream.damage:
                 yield stream.error("record", 0, stream.damage)
             else:
-                yield Block([data], stream.cursor(record=0))
+                yield RecordBlock([data], stream.cursor(record=0))

@@ -1,7 +1,8 @@
 """What users hold: a Pipeline, the functions that start one, a Run and its saved state."""
 
+from .constructors import merge, mix, paginate, source
 from .loader import Loader
-from .pipeline import Pipeline, merge, mix, paginate, source
+from .pipeline import Pipeline
 from .readers import (
     list_files,
     read_csv,

@@ -16,12 +16,12 @@ from .._coordination import Coordinator, cleanups_of, enclosing_coordinator, mem
 from .._errors import DataError
 from .._formats import (
     FRAMING_BYTES,
-    Block,
-    Blocks,
     ByteLines,
     Cursor,
     FixedLength,
     Format,
+    RecordBlock,
+    RecordBlocks,
     TFRecords,
     WholeFile,
 )
@@ -30,7 +30,7 @@ from .._storage import File, Storage, without_secrets
 from .._waiting import WaitQueue, take_turns
 
 Record = tuple[bytes, bytes]
-Keyed = Callable[[bytes, Block], list[Record]]  # pairs the records of a block with their keys
+Keyed = Callable[[bytes, RecordBlock], list[Record]]  # pairs the records of a block with their keys
 
 _BULK_BYTES = 1024 * 1024
 _BYTES_PER_RECORD = 200  # what its key and its objects cost in memory
@@ -138,25 +138,25 @@ class WholeFileReader(ReaderBase):
         super().__init__(WholeFile(), _by_path, name)
 
 
-def _by_line(skip: int, path: bytes, block: Block) -> list[Record]:
+def _by_line(skip: int, path: bytes, block: RecordBlock) -> list[Record]:
     line = block.cursor["line"]
     return _numbered(path, itertools.count(line), block)[max(0, skip + 1 - line) :]
 
 
-def _by_index(path: bytes, block: Block) -> list[Record]:
+def _by_index(path: bytes, block: RecordBlock) -> list[Record]:
     return _numbered(path, itertools.count(block.cursor["record"]), block)
 
 
-def _by_offset(path: bytes, block: Block) -> list[Record]:
+def _by_offset(path: bytes, block: RecordBlock) -> list[Record]:
     sizes = (len(record) + FRAMING_BYTES for record in block.records)
     return _numbered(path, itertools.accumulate(sizes, initial=block.cursor["offset"]), block)
 
 
-def _by_path(path: bytes, block: Block) -> list[Record]:
+def _by_path(path: bytes, block: RecordBlock) -> list[Record]:
     return [(path, block.records[0])]
 
 
-def _numbered(path: bytes, numbers: Iterable[int], block: Block) -> list[Record]:
+def _numbered(path: bytes, numbers: Iterable[int], block: RecordBlock) -> list[Record]:
     pairs = zip(numbers, block.records, strict=False)
     return [(b"%s:%d" % (path, number), value) for number, value in pairs]
 
@@ -185,7 +185,7 @@ class _RecordBuffer:
         self._is_fetching = self._must_close = False
         self._fetched = WaitQueue()
         # Only the fetching thread uses these, or `close` when there is none.
-        self._blocks: Blocks | None = None
+        self._blocks: RecordBlocks | None = None
         self._file: File
         self._cursor: Cursor | None = None
         self._past_cursor = 0  # how many records and errors were fetched from there on
@@ -287,7 +287,7 @@ class _RecordBuffer:
             blocks.close()
 
 
-def _closing_after(blocks: Blocks, stack: contextlib.ExitStack) -> Blocks:
+def _closing_after(blocks: RecordBlocks, stack: contextlib.ExitStack) -> RecordBlocks:
     """Not a method, whose cycle would keep the file of a dropped reader open."""
     with stack:
         yield from blocks

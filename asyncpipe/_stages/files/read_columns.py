@@ -26,7 +26,7 @@ from .list_files import QueuedPiece
 from .read_records import FileReader, PieceOpener, window_order
 
 if TYPE_CHECKING:
-    from ..._formats import Block, Columns, Cursor, ParquetColumns
+    from ..._formats import ColumnBlock, Cursor, ParquetColumns, RecordBlock
 
 
 @stage_dataclass
@@ -73,7 +73,7 @@ class ReadColumns(FileReader):
             return position(index, files.mark(place), **place, done=done)
 
         context.locate = locate
-        held: list[Columns] = []
+        held: list[ColumnBlock] = []
         room = self.batch_size
         while True:
             rows, order, failure = files.take(size)
@@ -105,7 +105,7 @@ class ReadColumns(FileReader):
 class _RowWindow(NamedTuple):
     """Rows that have been taken from the open files."""
 
-    rows: Columns | None
+    rows: ColumnBlock | None
     order: Indices | None  # the indices of the rows as they are due, or None if they stand so
     failure: BaseException | None  # which is due after them
 
@@ -115,9 +115,9 @@ class _OpenTable:
     """An open file. Its next row is `used` rows after `cursor`, and `left` more are in `block`."""
 
     number: int
-    blocks: Generator[Block, None, None]
+    blocks: Generator[RecordBlock, None, None]
     cursor: Cursor | None
-    block: Columns | None = None
+    block: ColumnBlock | None = None
     used: int = 0
     left: int = 0
 
@@ -171,7 +171,7 @@ class _RowInterleaver:
 
     def take(self, count: int) -> _RowWindow:
         """Take `count` rows, or fewer at the end or before a failure."""
-        taken: dict[Columns, _RowsFromBlock] = {}
+        taken: dict[ColumnBlock, _RowsFromBlock] = {}
         first = self._taken
         try:
             while (done := self._taken - first) < count and self._is_ready():
@@ -194,7 +194,7 @@ class _RowInterleaver:
                 return bool(self._open)
             self._open.popleft()
 
-    def _go_round(self, taken: dict[Columns, _RowsFromBlock], done: int, most: int) -> None:
+    def _go_round(self, taken: dict[ColumnBlock, _RowsFromBlock], done: int, most: int) -> None:
         """Take up to `most` rows, until it is the turn of a file that has none at hand."""
         width = len(self._open)
         count = min(most, *(table.left * width + turn for turn, table in enumerate(self._open)))
@@ -207,8 +207,8 @@ class _RowInterleaver:
         self._taken += count
 
     def _gather(
-        self, taken: dict[Columns, _RowsFromBlock]
-    ) -> tuple[Columns | None, Indices | None]:
+        self, taken: dict[ColumnBlock, _RowsFromBlock]
+    ) -> tuple[ColumnBlock | None, Indices | None]:
         import numpy as np
 
         parts = [
@@ -228,7 +228,9 @@ class _RowInterleaver:
     def _table(self, queued: QueuedPiece, cursor: Cursor | None) -> _OpenTable:
         return _OpenTable(queued.number, self._blocks(queued, cursor), cursor)
 
-    def _blocks(self, queued: QueuedPiece, cursor: Cursor | None) -> Generator[Block, None, None]:
+    def _blocks(
+        self, queued: QueuedPiece, cursor: Cursor | None
+    ) -> Generator[RecordBlock, None, None]:
         context, reader = self._context, self._opener.open(queued)
         blocks = reader.blocks(context, cursor, lambda error: context.skip(error, self._taken))
         with closing(blocks):
@@ -236,7 +238,7 @@ class _RowInterleaver:
                 self._check_names(reader.file.path, block.records[0])
                 yield block
 
-    def _check_names(self, path: str, rows: Columns) -> None:
+    def _check_names(self, path: str, rows: ColumnBlock) -> None:
         """This is never skipped: the odd file may be the first, and all the others be lost."""
         if (names := rows.by_name.keys()) == self._names:
             return

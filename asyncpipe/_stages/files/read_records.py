@@ -33,7 +33,7 @@ from .list_files import ListFiles, QueuedPiece
 from .pieces import FilePiece, RecordShare
 
 if TYPE_CHECKING:
-    from ..._formats import Block, Blocks, Cursor, Format, Parquet
+    from ..._formats import Cursor, Format, Parquet, RecordBlock, RecordBlocks
     from ..._storage import File, Storage
 
 
@@ -44,11 +44,11 @@ class PieceReader(NamedTuple):
     file: File
     share: RecordShare | None
     skips: bool
-    begun: Blocks | None  # the format's blocks from the start, if they are on their way
+    begun: RecordBlocks | None  # the format's blocks from the start, if they are on their way
 
     def blocks(
         self, context: StageContext, cursor: Cursor | None, skip: Callable[[DataError], bool]
-    ) -> Generator[Block, None, None]:
+    ) -> Generator[RecordBlock, None, None]:
         """Yield the records from `cursor` on, and make any error the stage's failure.
 
         If the reader skips bad input, that goes to `skip`, which says whether to go on.
@@ -76,20 +76,20 @@ class PieceReader(NamedTuple):
         if failure is not None:
             raise failure
 
-    def _read(self, cursor: Cursor | None) -> Blocks:
+    def _read(self, cursor: Cursor | None) -> RecordBlocks:
         if self.begun is not None:
             if cursor is None:
                 return self.begun
             self.begun.close()
         return self.format.read(self.file, cursor)
 
-    def _shared(self, cursor: Cursor | None) -> Blocks:
+    def _shared(self, cursor: Cursor | None) -> RecordBlocks:
         """`Format.read`, with only the records of the share. A block may be left with none.
 
         A cursor here has the format's own, how many of the file's records lie before that, and
         as "record", which `ParquetColumns.after` moves, how many kept ones to pass over from there.
         """
-        from ..._formats import Block, Columns
+        from ..._formats import ColumnBlock, RecordBlock
 
         assert self.share is not None
         cursor = cursor or {"within": None, "before": 0, "record": 0}
@@ -102,7 +102,7 @@ class PieceReader(NamedTuple):
                         yield block
                     continue
                 records = block.records
-                columns = records[0] if isinstance(records[0], Columns) else None
+                columns = records[0] if isinstance(records[0], ColumnBlock) else None
                 size = len(records) if columns is None else columns.size
                 kept = self.share.kept(before, size)
                 passed = min(unwanted, len(kept))
@@ -110,7 +110,9 @@ class PieceReader(NamedTuple):
                     records = [records[index] for index in kept[passed:].tolist()]
                 else:
                     records = [columns.take(kept[passed:])]
-                yield Block(records, {"within": block.cursor, "before": before, "record": passed})
+                yield RecordBlock(
+                    records, {"within": block.cursor, "before": before, "record": passed}
+                )
                 before, unwanted = before + size, unwanted - passed
 
 
@@ -122,7 +124,7 @@ class PieceOpener:
         self._skips, self._storage = stage.skips, storage
         self._has_row_groups = stage.listing.row_groups_of is not None
         self._unread: int = context.saved.get("unread", 0)  # the first piece that was not begun
-        self._begun: dict[int, Blocks | None] = {}  # row groups, by their numbers in the pass
+        self._begun: dict[int, RecordBlocks | None] = {}  # row groups, by their numbers in the pass
 
     def open(self, queued: QueuedPiece) -> PieceReader:
         number, (entry, span, share), upcoming = queued
