@@ -181,7 +181,9 @@ class StageBuffer:
     @atomic
     def take(self) -> Any:
         """Return the next item, or raise `IndexError` if there is none yet."""
-        item = self.items.popleft()
+        # Not `popleft`: after a call another thread may run, and save a state without this item.
+        item = self.items[0]
+        del self.items[0]
         self._taken += 1
         if self.writable and len(self.items) <= self.low:
             self.writable.wake_all()  # a writer that is woken may have nothing more to put
