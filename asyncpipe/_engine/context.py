@@ -291,6 +291,7 @@ class StagePass:
         else:
             start_executor_workers(pool, key, self._followers, replay)
         self.locate = pool.results.locate
+        self.output.settled = partial(getattr, pool.results, "settled")
         return pool.outputs
 
     def origin(self, seed: int | None, epoch: int | None = None) -> tuple[object, ...]:

@@ -3,6 +3,7 @@
 import logging
 import math
 import os
+import threading
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -65,7 +66,7 @@ class Engine:
         # Called in a thread before any stage starts, with a function like `StageContext.at_stop`.
         self.prepare: Callable[[Callable[[Callable[[], None]], None]], None] | None = None
         self._began = self._ended = math.inf
-        self._has_waited = self._is_marking = False
+        self._has_waited = False
         self._drained_at: int | None = None
         self._frozen: tuple[Position | None] | None = None  # the position at a drain
         if self.nodes[-1].is_tracked:
@@ -301,18 +302,13 @@ class Engine:
     def _mark(self) -> Position | None:
         if self._frozen is not None:
             return self._frozen[0]
-        index = self._index_to_mark()
-        was_marking, self._is_marking = self._is_marking, True
-        try:
-            return self._output.mark(max(index, self._output.marked))
-        finally:
-            self._is_marking = was_marking
+        return self._output.mark(max(self._index_to_mark(), self._output.marked))
 
     def _end_sources(self) -> None:
         """To hold the state still, take it first: the stages will think that they have had all."""
         if self._run.is_advancing:
             self._run.flushes = self._run.flushes or FlushLog(None)
-        elif self._is_marking or not self._run.lock.acquire(blocking=False):
+        elif _is_held_here(self._run.lock) or not self._run.lock.acquire(blocking=False):
             self._run.group.call_soon(self._end_sources)
             return
         else:
@@ -337,6 +333,15 @@ class Engine:
             made = Watchdog(self._run.group, self._output, self._consumer_waits)
             return vars(self).setdefault("_watchdog", made)  # type: ignore[no-any-return]
         return self._watchdog
+
+
+def _is_held_here(lock: RLock) -> bool:
+    """Whether this thread holds the lock: a signal handler may have interrupted it at its work."""
+    try:
+        threading.Condition(lock).notify()  # the one public call that checks who owns a lock
+    except RuntimeError:
+        return False
+    return True
 
 
 _open_engines: set[Engine] = set()

@@ -159,7 +159,10 @@ def starved_holder(output: StageOutput, index: int) -> str | None:
     """Name the later stage that holds an item, if nothing but more input could release it."""
     while (reader := output.reader()) is not None and reader.tracker is not None:
         node = reader.scope.node
-        is_at_work = node.calls.running or node.blocked.running or _is_in_a_call(reader)
+        # A worker still counts as blocked when the others have done all that there was to do.
+        is_idle = reader.settled is not None and reader.settled() >= output.count
+        is_blocked = node.blocked.running and not is_idle
+        is_at_work = node.calls.running or is_blocked or _is_in_a_call(reader)
         # Time may send a batch, and another input may bring what is missing.
         is_timed = node.traits.order is Order.TIMING and not node.traits.workers
         if is_at_work or is_timed or (output.buffer is not None and output.buffer.items):

@@ -33,6 +33,7 @@ class StageOutput:
     tracker: Tracker | None = None  # likewise, if the stage is tracked
     permits: Permits | None = None  # how far it may run ahead, if it is a source with a task
     may_end_early = True  # not in a pipeline that was made for an item, which must give all
+    settled: Callable[[], int] | None = None  # with workers: how many inputs they are through with
     is_drained = False
     drains_inputs = False
     _at_drain: tuple[Callable[[], None], ...] = ()

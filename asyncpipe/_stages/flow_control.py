@@ -131,6 +131,8 @@ class Ack(Stage):
         while not await context.pause(
             held.changed, lambda: held.allowed > source.count, _LOOK_FOR_DEADLOCK
         ):
+            if len(held.items) <= _MOST_UNACKED:  # it waits only for `fn`, which will make room
+                continue
             # Twice, as the first look may catch an item between two stages.
             before, suspect = suspect, (held.oldest, context.holder_of(held.oldest))
             if suspect == before and suspect[1] is not None:

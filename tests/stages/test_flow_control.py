@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 
 from asyncpipe import CheckpointError, FIFOQueue, source
+from asyncpipe._engine.context import StagePass
+from asyncpipe._engine.lineage import ReplayEdge
 from asyncpipe._stages import flow_control
 
 from ..helpers import notes, until
@@ -235,6 +237,32 @@ async def test_a_state_does_not_depend_on_the_bound(ordered, bounds):
     assert sorted(got) == [x for x in range(30) if x % 5]
 
 
+@pytest.mark.parametrize("item", [8, 9], ids=["delivered", "dropped"])
+async def test_a_drain_by_a_signal_does_not_save_a_half_finished_item(item, monkeypatch):
+    finish, runs = ReplayEdge.finish, []
+
+    def interrupted(self, indices):
+        if runs and item in indices:
+            runs.pop().drain()  # as a signal handler may, between any two lines
+        finish(self, indices)
+
+    async def is_kept(x):
+        return x != 9
+
+    monkeypatch.setattr(ReplayEdge, "finish", interrupted)
+    pipe = source(range(20)).max_in_flight(3).map(soon, concurrency=2, ordered=False)
+    pipe = pipe.filter(is_kept).enumerate()
+    async with pipe.open() as run:
+        runs.append(run)
+        got = [x async for x in run]
+    assert not runs
+    state = run.state_dict()
+    async with pipe.open(state=state) as run:
+        got = got[: state["position"]["index"]] + [x async for x in run]
+    assert [n for n, _ in got] == list(range(19))
+    assert sorted(x for _, x in got) == [x for x in range(20) if x != 9]
+
+
 class Acks:
     def __init__(self):
         self.items, self.threads = [], set()
@@ -390,6 +418,24 @@ async def test_reading_pauses_for_a_slow_ack():
         assert len([x async for x in run]) == 19
 
 
+@pytest.mark.usefixtures("few_unacked")
+@pytest.mark.parametrize("size", [1, 3])
+async def test_a_slow_ack_is_not_taken_for_a_deadlock(size, monkeypatch):
+    acks, looks, pause = Acks(), [], StagePass.pause
+
+    def count_looks(*args):
+        looks.append(None)
+        return pause(*args)
+
+    async def ack(items):
+        await until(lambda: len(looks) > 4)
+        acks.plain(items)
+
+    monkeypatch.setattr(StagePass, "pause", count_looks)
+    await source(range(30), ack=ack).batch(size).to_list()
+    assert acks.items == list(range(30))
+
+
 HOLDERS = {
     "batch": lambda pipe: pipe.batch(20, collate=list),
     "filter, batch": lambda pipe: pipe.filter(lambda x: x % 30 == 0).batch(2, collate=list),
@@ -409,6 +455,23 @@ async def test_a_pause_that_could_never_end_names_the_stage(stages):
     holder = stages.split()[-1]
     with pytest.raises(RuntimeError, match=f"stage '{holder}.*holds this item until more input"):
         await HOLDERS[stages](source(range(99), ack=len)).to_list()
+
+
+@pytest.mark.usefixtures("few_unacked")
+@pytest.mark.parametrize("ordered", [True, False])
+async def test_a_wait_for_a_retry_is_not_taken_for_a_deadlock(ordered):
+    acks, failed = Acks(), []
+
+    async def flaky(x):
+        if x == 5 and not failed:
+            failed.append(x)
+            raise ConnectionError
+        return x
+
+    pipe = source(range(22), ack=acks.plain)
+    pipe = pipe.map(flaky, concurrency=4, ordered=ordered, retries=1, backoff=lambda *_: 0.04)
+    await pipe.batch(11).to_list()
+    assert acks.items == list(range(22))
 
 
 @pytest.mark.usefixtures("few_unacked")
