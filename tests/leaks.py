@@ -36,6 +36,9 @@ def files():
 def no_leaks():
     before = threads(), children(), files()
     yield
+    for thread in threads() - before[0]:
+        if thread.name.startswith("asyncio-waitpid"):  # it reports a child's end, and then exits
+            thread.join(5)
     assert not threads() - before[0], f"threads were left running: {threads() - before[0]}"
     assert not children() - before[1], f"processes were left running: {children() - before[1]}"
     assert not files() - before[2], f"files were left open: {files() - before[2]}"

@@ -416,9 +416,7 @@ class StagePass:
         run, outer = self._scope.run, (self._scope.owner or self._scope).node.name
         for node in nested.walk():
             if node.traits.tracks:
-                raise self.blame(
-                    ValueError(f"{node.name} works only in the pipeline that is opened, itself")
-                )
+                raise self.blame(ValueError(f"{node.name} cannot be used in a nested pipeline"))
             if (reason := node.stage.why_unsaveable) is not None:
                 run.why_unsaveable = f"stage {node.name!r} within {outer!r} {reason}"
         output = self.output

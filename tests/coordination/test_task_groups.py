@@ -89,7 +89,11 @@ async def test_a_task_factory_need_not_take_a_name():
         return asyncio.current_task().get_name()
 
     loop = asyncio.get_running_loop()
-    loop.set_task_factory(lambda loop, coroutine, context=None: asyncio.Task(coroutine, loop=loop))
+
+    def make_task(loop, coroutine, context=None, eager_start=None):  # uvloop always passes both
+        return asyncio.Task(coroutine, loop=loop)
+
+    loop.set_task_factory(make_task)
     assert (await source([0]).map(name).to_list())[0].startswith("asyncpipe")
 
 

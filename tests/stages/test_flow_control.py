@@ -212,7 +212,7 @@ def test_the_bound_must_be_positive(n):
     "inner", [source([1]).max_in_flight(1), source([1], ack=len)], ids=["max_in_flight", "ack"]
 )
 async def test_neither_works_in_a_nested_pipeline(inner):
-    with pytest.raises(ValueError, match="only in the pipeline that is opened"):
+    with pytest.raises(ValueError, match="cannot be used in a nested pipeline"):
         await source([0]).flat_map(lambda _: inner).to_list()
 
 
