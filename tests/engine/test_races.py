@@ -102,7 +102,7 @@ async def test_a_background_run_that_is_cancelled_while_it_is_left_still_waits_f
     async def consume():
         async with asyncpipe.source([0]).map(slow).open(background=True):
             await until(busy.is_set)
-            asyncio.get_running_loop().call_soon(task.cancel)
+            asyncio.get_running_loop().call_soon(asyncio.current_task().cancel)
             timer.start()
 
     timer = threading.Timer(0.05, release.set)
