@@ -30,10 +30,10 @@ from .stage import (
     Chunks,
     FusedCall,
     PassConfig,
+    PassThrough,
     Permits,
     Placement,
     Stage,
-    StageContext,
     StageInput,
     StageTraits,
     Tracker,
@@ -468,7 +468,7 @@ class StagePass:
                 return
 
 
-class _RowBreak(Stage):
+class _RowBreak(PassThrough):
     """Gives the stages before it a task or thread, and so a stack, of their own."""
 
     kind = "prefetch"
@@ -476,9 +476,3 @@ class _RowBreak(Stage):
     @property
     def traits(self) -> StageTraits:
         return StageTraits(Placement.ANYWHERE, is_source=False, rereads=False, kept_ready=64)
-
-    async def start(self, context: StageContext) -> Chunks:
-        source = context.input_at(context.saved or None, replay=context.replay)
-        context.forward(source)
-        async for chunk in source:
-            yield chunk

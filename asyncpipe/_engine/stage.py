@@ -335,6 +335,16 @@ class Stage(abc.ABC):
         return Reread(inputs.end - ahead, [index - ahead for index in inputs.gone])
 
 
+class PassThrough(Stage):
+    """Gives its input's items and positions as they are. Its `traits` do all its work."""
+
+    async def start(self, context: StageContext) -> Chunks:
+        source = context.input_at(context.saved or None, replay=context.replay)
+        context.forward(source)
+        async for chunk in source:
+            yield chunk
+
+
 def why_unsaveable(last: Stage) -> str | None:
     """Say why no state can be taken of a pipeline, if none can."""
     for stage in last.walk():

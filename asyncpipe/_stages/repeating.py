@@ -15,6 +15,7 @@ from .._engine import (
     InFlightBound,
     Items,
     Order,
+    PassThrough,
     Placement,
     Position,
     Stage,
@@ -191,7 +192,7 @@ class Cache(Stage):
 
 
 @stage_dataclass
-class Prefetch(Stage):
+class Prefetch(PassThrough):
     """`prefetch`: has its input work ahead, and keeps `size` items ready."""
 
     kind = "prefetch"
@@ -208,9 +209,3 @@ class Prefetch(Stage):
 
     def within(self, bound: InFlightBound) -> InFlightBound:
         return bound
-
-    async def start(self, context: StageContext) -> Chunks:
-        source = context.input_at(context.saved or None, replay=context.replay)
-        context.forward(source)
-        async for chunk in source:
-            yield chunk
