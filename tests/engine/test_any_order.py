@@ -11,6 +11,7 @@ from asyncpipe import CheckpointError, FIFOQueue, Pipeline, source
 from asyncpipe._engine import Placement, Stage, StageTraits, stage_dataclass
 
 from ..helpers import until
+from ..resuming import rest_of, state_after
 
 
 class Work:
@@ -33,17 +34,6 @@ class Work:
     def recover(self):
         self.stuck.clear()
         self.calls.clear()
-
-
-async def state_after(pipe, count, state=None):
-    async with pipe.open(state=state) as run:
-        got = [await anext(run) for _ in range(count)]
-        return got, json.loads(json.dumps(run.state_dict()))
-
-
-async def rest_of(pipe, state):
-    async with pipe.open(state=state) as run:
-        return [x async for x in run]
 
 
 def flat(items):

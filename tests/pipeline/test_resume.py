@@ -10,16 +10,7 @@ import pytest
 from asyncpipe import CheckpointError, FIFOQueue, merge, read_lines, source
 from asyncpipe._engine import output
 
-
-async def state_after(pipe, count, **options):
-    async with pipe.open(**options) as run:
-        items = [await anext(run) for _ in range(count)]
-        return items, json.loads(json.dumps(run.state_dict()))
-
-
-async def rest_of(pipe, state):
-    async with pipe.open(state=state) as run:
-        return [x async for x in run]
+from ..resuming import rest_of, state_after
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,5 @@
 """`paginate`: a source that resumes from a cursor."""
 
-import json
 import threading
 
 import anyio
@@ -10,6 +9,7 @@ from asyncpipe import CheckpointError, paginate
 from asyncpipe._stages import paginating
 
 from ..helpers import notes, until
+from ..resuming import rest_of, state_after
 
 both_kinds = pytest.mark.parametrize("how", ["plain", "later"])
 
@@ -28,17 +28,6 @@ class Feed:
     async def later(self, after):
         await anyio.lowlevel.checkpoint()
         return self.plain(after)
-
-
-async def state_after(pipe, count, state=None):
-    async with pipe.open(state=state) as run:
-        got = [await anext(run) for _ in range(count)]
-        return got, json.loads(json.dumps(run.state_dict()))
-
-
-async def rest_of(pipe, state):
-    async with pipe.open(state=state) as run:
-        return [x async for x in run]
 
 
 @both_kinds
